@@ -1,0 +1,34 @@
+"""What every estimator offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from torch import Tensor
+
+from ..errors import InputError
+from ..gaussian import GaussianVariational
+from ..potentials.base import Potential
+from ..step import Expectations
+from ..tensors import working_dtype
+
+
+class Estimator(ABC):
+    """Estimates E V, E∇V and E∇²V under a Gaussian. Pass one to `fit`, or use its `loss` with the optimizer."""
+
+    deterministic: ClassVar[bool] = False
+
+    @abstractmethod
+    def __call__(self, potential: Potential, mean: Tensor, factor: Tensor, seed: int) -> Expectations:
+        """The expectations under N(mean, factor factorᵀ). Equal seeds give equal results."""
+
+    def loss(self, potential: Potential, q: GaussianVariational) -> Tensor:
+        """E V under `q`. Its ``backward()`` gives `FBGVIOptimizer` this estimator's E∇V and E∇²V."""
+        if q.dim != potential.dim:
+            raise InputError(
+                f"q has dimension {q.dim}, but the potential has {potential.dim}. Build q from potential.dim."
+            )
+        dtype = working_dtype(q.mean.device)
+        seed = 0 if self.deterministic else q._next_seed()
+        return q._as_loss(self(potential, q.mean.detach().to(dtype), q.factor.to(dtype), seed))

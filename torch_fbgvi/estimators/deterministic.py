@@ -1,0 +1,93 @@
+"""Estimators without noise: closed forms and cubature."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..draws import gauss_hermite
+from ..errors import InputError, check_count
+from ..geometry import as_matrix, color, is_diagonal, outer_sum, symmetrize, times, whiten_hessian
+from ..potentials.base import Potential
+from ..potentials.targets import ClosedFormPotential
+from ..step import Expectations
+from .base import Estimator
+
+# A tensor grid beyond this takes minutes a step, where a few hundred draws would do as well.
+MAX_GRID_POINTS = 10**6
+
+
+@dataclass(frozen=True)
+class Cubature(Estimator):
+    """A fixed quadrature rule on gradients.
+
+    Args:
+        order: None for the 2d points m ± √d L eᵢ, which are exact for a Gaussian target. An integer k ≥ 2 gives
+            the Gauss-Hermite grid of kᵈ points, exact for a polynomial V of degree below 2k.
+    """
+
+    order: int | None = None
+    deterministic = True
+
+    def __post_init__(self) -> None:
+        if self.order is not None:
+            check_count("order", self.order, minimum=2)
+
+    def __call__(self, potential: Potential, mean: Tensor, factor: Tensor, seed: int = 0) -> Expectations:
+        white, weights = self._rule(mean)
+        values, gradients, _ = potential.evaluate(mean + color(white, factor))
+        cross = outer_sum(times(gradients, factor) * weights[:, None], white, is_diagonal(factor))
+        return Expectations(weights @ values, weights @ gradients, symmetrize(cross))
+
+    def _rule(self, mean: Tensor) -> tuple[Tensor, Tensor]:
+        dim = len(mean)
+        if self.order is None:
+            axes = mean.new_full((dim,), math.sqrt(dim)).diag()
+            return torch.cat([axes, -axes]), mean.new_full((2 * dim,), 1 / (2 * dim))
+        if self.order**dim > MAX_GRID_POINTS:
+            raise InputError(
+                f"Cubature(order={self.order}) in {dim} dimensions needs more than {MAX_GRID_POINTS:,} points. "
+                "Lower the order, or use Cubature() or the default estimator."
+            )
+        nodes, weights = (
+            torch.cartesian_prod(*[x] * dim).reshape(-1, dim) for x in gauss_hermite(self.order, mean.device)
+        )
+        return nodes.to(mean), weights.prod(1).to(mean)
+
+
+@dataclass(frozen=True)
+class Exact(Estimator):
+    """Expectations in closed form.
+
+    Args:
+        function: Maps (mean, covariance) to (E∇V, E∇²V), of shapes (d,) and (d, d), with E V as an optional third
+            item. Without that item the ELBO is estimated by `Cubature`. `GaussianPotential` and `LogisticPotential`
+            need no function.
+    """
+
+    function: Callable[[Tensor, Tensor], Sequence[Tensor]] | None = None
+    deterministic = True
+
+    def __call__(self, potential: Potential, mean: Tensor, factor: Tensor, seed: int = 0) -> Expectations:
+        if self.function is None:
+            if not isinstance(potential, ClosedFormPotential):
+                raise InputError(
+                    "This potential has no closed-form expectations. Pass them as Exact(function), or use Cubature()."
+                )
+            return potential.expectations(mean, factor)
+        root, dim = as_matrix(factor).to(potential.dtype), len(mean)
+        found = [
+            torch.as_tensor(x, device=mean.device).detach().to(mean)
+            for x in self.function(mean.to(root), root @ root.mT)
+        ]
+        shapes = [tuple(x.shape) for x in found]
+        if shapes not in ([(dim,), (dim, dim)], [(dim,), (dim, dim), ()]):
+            raise InputError(
+                f"Exact's function must return shapes ({dim},), ({dim}, {dim}) and optionally (), not {shapes}."
+            )
+        value = found[2] if len(found) == 3 else Cubature()(potential, mean, factor).value
+        return Expectations(value, found[0], whiten_hessian(found[1], factor))

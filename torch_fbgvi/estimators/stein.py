@@ -1,0 +1,92 @@
+"""The default estimator: E∇V and E∇²V from gradients alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..draws import Pairs
+from ..errors import InputError, check_count
+from ..geometry import color, is_diagonal, outer_sum, symmetrize, times
+from ..potentials.base import Potential
+from ..step import Expectations
+from .base import Estimator
+
+# Pairs beyond the d that a unit sample covariance needs. They keep its rescaling well conditioned.
+SPARE_PAIRS = 8
+# With fewer pairs, the rescaled draws have tails too thin to stand for a Gaussian.
+MIN_PAIRS = 32
+
+
+class SteinEstimate(NamedTuple):
+    """The expectations, and two by-products of the same evaluations."""
+
+    expectations: Expectations
+    parameter_gradient: Tensor
+    """The gradient of E V in the model's parameters, if asked for."""
+    mismatch: Tensor
+    """For each whitened coordinate, by how much the slope of V's values differs from that of its gradients,
+    beyond what noise explains. It is positive only where ∇V is not the derivative of V."""
+
+
+# Standard errors that a mismatch must exceed. Noise does not reach this even among a million coordinates.
+_MISMATCH_ERRORS = 6.0
+
+
+def stein_estimate(
+    potential: Potential, mean: Tensor, factor: Tensor, pairs: Pairs, with_parameters: bool = False
+) -> SteinEstimate:
+    """Estimate by Stein's identity, W = E[(Lᵀ∇V) zᵀ], on the points m ± Lz. It is exact for a Gaussian target."""
+    value, gradient, cross = mean.new_zeros(()), torch.zeros_like(mean), torch.zeros_like(factor)
+    unexplained, unexplained_squares = torch.zeros_like(mean), torch.zeros_like(mean)
+    parameter_gradients = []
+    for white in pairs:
+        offsets = color(white, factor)
+        found = potential.evaluate(torch.cat([mean + offsets, mean - offsets]), with_parameters)
+        (above, below), (gradients_above, gradients_below) = found.values.chunk(2), found.gradients.chunk(2)
+        value += found.values.sum()
+        block_gradient = found.gradients.sum(0)
+        gradient += block_gradient
+        cross += outer_sum(gradients_above - gradients_below, white, is_diagonal(factor))
+        parameter_gradients.append(found.parameter_gradient)
+        odd = (above - below) / 2 - offsets @ (block_gradient / len(found.values))
+        unexplained += odd @ white
+        unexplained_squares += odd.square() @ white.square()
+    count = 2 * pairs.count
+    whitened_hessian = symmetrize(times(cross.t(), factor)) / count
+    mismatch = (unexplained.abs() - _MISMATCH_ERRORS * unexplained_squares.sqrt()) / pairs.count
+    expectations = Expectations(value / count, gradient / count, whitened_hessian)
+    return SteinEstimate(expectations, torch.stack(parameter_gradients).sum(0) / count, mismatch)
+
+
+def least_pairs(dim: int, diagonal: bool) -> int:
+    """The fewest pairs that give a usable estimate."""
+    return MIN_PAIRS if diagonal else max(MIN_PAIRS, dim + SPARE_PAIRS)
+
+
+@dataclass(frozen=True)
+class Stein(Estimator):
+    """Gradients alone, on antithetic draws with unit sample covariance. This is the default.
+
+    Args:
+        num_draws: Fresh draws for each step, at least 2d in the dense family. By default `fit` chooses the number,
+            and raises it as it nears the optimum.
+    """
+
+    num_draws: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.num_draws is not None:
+            check_count("num_draws", self.num_draws, minimum=2)
+
+    def __call__(self, potential: Potential, mean: Tensor, factor: Tensor, seed: int) -> Expectations:
+        dim, diagonal = len(mean), is_diagonal(factor)
+        count = least_pairs(dim, diagonal) if self.num_draws is None else self.num_draws // 2
+        if count < dim and not diagonal:
+            raise InputError(
+                f"Stein needs num_draws >= 2d = {2 * dim}, but got {self.num_draws}. q(n) can do with fewer."
+            )
+        return stein_estimate(potential, mean, factor, Pairs(count, dim, diagonal, mean.device, seed)).expectations

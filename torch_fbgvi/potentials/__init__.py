@@ -1,0 +1,1 @@
+"""Adapters that turn a user's model into a potential V = -log density on unconstrained Rᵈ."""

@@ -1,0 +1,217 @@
+"""The interface between a model and everything that fits it."""
+
+from __future__ import annotations
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError, warn
+from ..tensors import private_rng
+from .batching import Batching, is_numerical_failure, plan_batching, validation_off
+from .layout import Layout
+
+T = TypeVar("T")
+
+Term = Callable[[Tensor], Tensor]
+"""One summand of V, as a function of one point of shape (d,)."""
+
+# Rows in a pilot fit. Its optimum is within the reach of Newton-like steps on the full data.
+PILOT_ROWS = 20_000
+
+RANDOM_DENSITY = (
+    "The log density is random: two calls at one point gave different values. Turn off dropout with "
+    "module.eval(), and give minibatches to from_data or to pyro.plate(subsample_size=...) instead of "
+    "drawing them yourself. FBGVIOptimizer accepts a noisy loss."
+)
+
+
+class Evaluation(NamedTuple):
+    """V and its gradients at n points. NaN marks points where the model failed."""
+
+    values: Tensor
+    """Shape (n,)."""
+    gradients: Tensor
+    """∇V, of shape (n, d)."""
+    parameter_gradient: Tensor
+    """The gradient of the sum of `values` in the model's flattened parameters, or empty if not asked for."""
+
+
+class Potential(ABC):
+    """V = -log density, on unconstrained Rᵈ, with the Jacobians of the constraints included.
+
+    ``potential(x)`` maps (..., d) to (...) and is differentiable. Build one with `from_pyro`,
+    `from_log_prob`, `from_module` or `from_data`.
+
+    Attributes:
+        dim: The number d of unconstrained coordinates.
+        dtype: The widest dtype of any latent.
+        device: The device of the latents.
+    """
+
+    collective = False
+    """Whether every evaluation needs other processes to take part."""
+
+    def __init__(self, layout: Layout, parameters: Mapping[str, Tensor] | None = None) -> None:
+        self.layout = layout
+        self.start = layout.start()
+        self.dim, self.dtype, self.device = layout.dim, self.start.dtype, self.start.device
+        self.epsilon = max(torch.finfo(latent.start.dtype).eps for latent in layout.latents.values())
+        self.parameters = dict(parameters or {})
+        self.batching = Batching(native=True, obstacle=None, point_bytes=8 * self.dim)
+        self.last_failure: str | None = None
+        self.num_gradients = 0
+
+    @abstractmethod
+    def terms(self) -> Iterable[Term]:
+        """The summands of V. Each is evaluated, and its memory freed, before the next is asked for."""
+
+    @abstractmethod
+    def constrain(self, points: Tensor) -> Any:
+        """Map points of shape (n, d) to the user's own space: a tensor, or a dict of them by name."""
+
+    def predict(self, points: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """The model's output on new inputs, at each of the points of shape (n, d)."""
+        raise InputError(
+            "predict needs a potential from from_module. For a Pyro model use pyro.infer.Predictive with AutoFBGVI, "
+            "and otherwise apply your own function to posterior.sample(n)."
+        )
+
+    def run_together(self, job: Callable[[Potential], T]) -> T:
+        """Return ``job(self)``. A potential that spans several processes runs it once, for all of them."""
+        return job(self)
+
+    def pilot(self) -> Potential | None:
+        """A much cheaper approximation of V on part of the data, to get near the optimum with."""
+        return None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """V at points of shape (..., d). Where the model fails, the value and its gradient are NaN."""
+        points = self._as_points(x)
+        total = points.new_zeros(len(points))
+        with validation_off():
+            for term in self.terms() if len(points) else ():
+                total = total + torch.cat([self._isolate(term, chunk) for chunk in self.batching.chunks(points)])
+        return total.reshape(x.shape[:-1])
+
+    def evaluate(self, points: Tensor, with_parameters: bool = False) -> Evaluation:
+        """V and ∇V at points of shape (n, d), in bounded memory and without touching any ``.grad``."""
+        leaves = list(self.parameters.values()) if with_parameters else []
+        values, gradients = points.new_zeros(len(points)), torch.zeros_like(points)
+        result = Evaluation(values, gradients, points.new_zeros(sum(leaf.numel() for leaf in leaves)))
+        pieces = list(zip(*map(self.batching.chunks, (points, values, gradients)), strict=True))
+        self.num_gradients += len(points)
+        with validation_off(), torch.enable_grad():
+            for term in self.terms():
+                for chunk, chunk_values, chunk_gradients in pieces:
+                    inputs = chunk.detach().requires_grad_()
+                    outputs = self._attempt(term, inputs)
+                    if outputs is None:
+                        values.fill_(torch.nan)
+                        return result
+                    chunk_values += outputs.detach()
+                    if outputs.requires_grad:
+                        found = torch.autograd.grad(outputs.sum(), [inputs, *leaves], materialize_grads=True)
+                        chunk_gradients += found[0]
+                        if leaves:
+                            result.parameter_gradient.add_(torch.cat([part.reshape(-1) for part in found[1:]]))
+        return result
+
+    def values(self, points: Tensor) -> Tensor:
+        """V at points of shape (n, d), with no graph. It is infinite wherever the model fails."""
+        with torch.no_grad():
+            return self(points).nan_to_num(torch.inf, torch.inf, torch.inf)
+
+    def hessian_products(self, points: Tensor, vectors: Tensor) -> Tensor:
+        """∇²V(x) v by autograd, for each row x of `points` and the matching row v of `vectors`."""
+        products = torch.zeros_like(points)
+        pieces = list(zip(*map(self.batching.chunks, (points, vectors, products)), strict=True))
+        self.num_gradients += 2 * len(points)
+        with validation_off(), torch.enable_grad():
+            for term in self.terms():
+                for chunk, chunk_vectors, chunk_products in pieces:
+                    inputs = chunk.detach().requires_grad_()
+                    outputs = self._attempt(term, inputs)
+                    if outputs is None:
+                        return products.fill_(torch.nan)
+                    if outputs.requires_grad:
+                        (first,) = torch.autograd.grad(outputs.sum(), inputs, create_graph=True, materialize_grads=True)
+                        if first.requires_grad:
+                            chunk_products += torch.autograd.grad(first, inputs, chunk_vectors, materialize_grads=True)[
+                                0
+                            ]
+        return products
+
+    def parameter_values(self) -> dict[str, Tensor]:
+        """A copy of the model's learnable parameters, unconstrained."""
+        return {name: leaf.detach().clone() for name, leaf in self.parameters.items()}
+
+    def set_parameters(self, values: Mapping[str, Tensor]) -> None:
+        """Write `values` into the model's parameters."""
+        with torch.no_grad():
+            for name, value in values.items():
+                self.parameters[name].copy_(value)
+
+    @contextmanager
+    def parameters_at(self, values: Mapping[str, Tensor]) -> Iterator[None]:
+        """Hold the model's parameters at `values` for a while."""
+        before = self.parameter_values()
+        try:
+            self.set_parameters(values)
+            yield
+        finally:
+            self.set_parameters(before)
+
+    def _as_points(self, x: Tensor) -> Tensor:
+        if not isinstance(x, Tensor) or x.ndim == 0 or x.shape[-1] != self.dim:
+            got = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
+            raise InputError(f"This potential takes a tensor of shape (..., {self.dim}), but got {got}.")
+        return x.reshape(-1, self.dim).to(x.dtype if x.is_floating_point() else self.dtype)
+
+    def _plan(self, term: Term, native: bool = False) -> None:
+        """Choose how to batch, from a term that is known to work at the start."""
+        with validation_off(), private_rng(0, self.device):
+            self.batching = plan_batching(term, self.start, native)
+            if native or self.batching.obstacle is not None:
+                point = self.start[None] if native else self.start
+                with torch.no_grad():
+                    if not torch.allclose(term(point), term(point), rtol=100 * self.epsilon, equal_nan=True):
+                        raise InputError(RANDOM_DENSITY)
+        if self.batching.obstacle is not None:
+            warn(
+                "vmap cannot run this model, so it is evaluated one point at a time, which is slower. "
+                f"The obstacle is {self.batching.obstacle}"
+            )
+
+    def _attempt(self, term: Term, points: Tensor) -> Tensor | None:
+        try:
+            return self.batching.run(term, points).to(points.dtype)
+        except Exception as error:
+            if not is_numerical_failure(error):
+                raise
+            self.last_failure = f"{type(error).__name__}: {error}"[:300]
+            return None
+
+    def _isolate(self, term: Term, points: Tensor) -> Tensor:
+        """One failed Cholesky aborts a whole batch, so halve the batch until the failures stand alone."""
+        values = self._attempt(term, points)
+        if values is not None:
+            return values
+        if len(points) == 1:
+            return points.sum(-1) * torch.nan
+        return torch.cat(list(map(functools.partial(self._isolate, term), points.tensor_split(2))))
+
+
+def check_potential(potential: object) -> Potential:
+    """Refuse anything but a potential, such as a model that has not been through an adapter."""
+    if not isinstance(potential, Potential):
+        raise InputError(
+            f"Expected a potential, but got {type(potential).__name__}. Wrap a Pyro model with "
+            "from_pyro(model, *args), and a torch function with from_log_prob(log_prob, init)."
+        )
+    return potential

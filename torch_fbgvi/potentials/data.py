@@ -1,0 +1,147 @@
+"""Potentials from a prior and a likelihood over more data than one batch holds.
+
+Every evaluation is a whole pass, so minibatches add no noise. What keeps the passes few is a pilot fit on
+a small part of the data, from which the full fit needs only some Newton-like steps.
+"""
+
+from __future__ import annotations
+
+import copy
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from torch import Tensor
+
+from ..errors import InputError
+from ..tensors import list_tensors, map_tensors, private_rng
+from .base import PILOT_ROWS, Potential, Term
+from .log_prob import LogProbPotential, as_log_density
+from .sharded import ShardedPotential
+from .variables import Variables
+
+
+def from_data(
+    log_prior: Callable[[Any], Tensor],
+    log_likelihood: Callable[[Any, Any], Tensor],
+    loader: Iterable[Any],
+    init: Any,
+    constraints: Any = None,
+    *,
+    sharded: bool = False,
+    timeout: float = 300.0,
+) -> Potential:
+    """A potential whose likelihood is summed over the batches of a DataLoader.
+
+    Args:
+        log_prior: Takes one point shaped like `init`, and returns a scalar.
+        log_likelihood: Takes a point and a batch, and returns the batch's log likelihood: a sum, or one value a
+            row. Do not average or rescale it. The batch's tensors arrive on the device of `init`.
+        loader: Anything that yields the same rows each time that it is iterated, in any order.
+        init: As for `from_log_prob`.
+        constraints: As for `from_log_prob`.
+        sharded: Whether `loader` holds only this process's share of the data. Every rank of torch.distributed must
+            then make the same calls. The prior counts once.
+        timeout: Seconds that a rank waits for the others before it fails, if sharded.
+    """
+
+    def build(with_prior: bool) -> Potential:
+        return DataPotential(log_prior, log_likelihood, loader, Variables(init, constraints), with_prior)
+
+    return ShardedPotential.connect(build, timeout) if sharded else build(True)
+
+
+class DataPotential(LogProbPotential):
+    """V = -log prior - log Jacobian - Σ over batches of the log likelihood."""
+
+    def __init__(
+        self,
+        log_prior: Callable[[Any], Tensor],
+        log_likelihood: Callable[[Any, Any], Tensor],
+        loader: Iterable[Any],
+        variables: Variables,
+        with_prior: bool,
+    ) -> None:
+        _check_loader(loader)
+        if not (callable(log_prior) and callable(log_likelihood)):
+            raise InputError("from_data takes two functions first: log_prior(point) and log_likelihood(point, batch).")
+        self._log_prior, self._log_likelihood, self._loader = log_prior, log_likelihood, loader
+        self._with_prior, self._weight = with_prior, 1.0
+        self._num_rows, self._kept = _first_pass(loader)
+        device = variables.layout.start().device
+        first = map_tensors(lambda tensor: tensor.to(device), self._kept[0])
+        super().__init__(lambda point: self._prior(point) + self._likelihood(point, first), variables)
+
+    def terms(self) -> Iterator[Term]:
+        if self._with_prior:
+            yield self._prior_term
+        rows = 0
+        for batch in _batches(self._loader):
+            rows += _count_rows(batch)
+            yield functools.partial(self._batch_term, map_tensors(lambda tensor: tensor.to(self.device), batch))
+        if rows != self._num_rows:
+            raise InputError(
+                f"The loader gave {self._num_rows:,} rows in one pass and {rows:,} in another. It must repeat its data."
+            )
+
+    def pilot(self) -> Potential | None:
+        rows = sum(map(_count_rows, self._kept))
+        if 2 * rows > self._num_rows:
+            return None
+        pilot = copy.copy(self)
+        pilot._loader, pilot._num_rows, pilot._weight = self._kept, rows, self._num_rows / rows
+        return pilot
+
+    def _prior(self, values: Any) -> Tensor:
+        return as_log_density("log_prior", self._log_prior(values), ())
+
+    def _likelihood(self, values: Any, batch: Any) -> Tensor:
+        found = self._log_likelihood(values, batch)
+        return as_log_density("log_likelihood", found.sum() if isinstance(found, Tensor) else found, ())
+
+    def _prior_term(self, point: Tensor) -> Tensor:
+        values, log_jacobian = self.variables.constrain(point)
+        return -(self._prior(values) + log_jacobian)
+
+    def _batch_term(self, batch: Any, point: Tensor) -> Tensor:
+        return -self._weight * self._likelihood(self.constrain(point), batch)
+
+
+def _check_loader(loader: Any) -> None:
+    if isinstance(loader, (Iterator, Tensor)) or not isinstance(loader, Iterable):
+        raise InputError(
+            f"loader must yield batches and be iterable many times, but got {type(loader).__name__}. "
+            "Pass a DataLoader or a list of batches."
+        )
+    if getattr(loader, "drop_last", False) or getattr(getattr(loader, "sampler", None), "replacement", False):
+        raise InputError("The loader must yield every row once. Turn off drop_last and sampling with replacement.")
+
+
+def _batches(loader: Iterable[Any]) -> Iterator[Any]:
+    # A DataLoader seeds its shuffle from the global generator as it starts. One order makes the sums repeat exactly.
+    with private_rng(0):
+        batches = iter(loader)
+        first = list(itertools.islice(batches, 1))
+    return itertools.chain(first, batches)
+
+
+def _count_rows(batch: Any) -> int:
+    return next((len(tensor) for tensor in list_tensors(batch) if tensor.ndim), 1)
+
+
+def _first_pass(loader: Iterable[Any]) -> tuple[int, list[Any]]:
+    """The number of rows, and batches for a pilot, evenly spaced in case the data is sorted."""
+    kept: list[Any] = []
+    rows, kept_rows, stride = 0, 0, 1
+    for index, batch in enumerate(_batches(loader)):
+        rows += _count_rows(batch)
+        if index % stride == 0:
+            kept.append(batch)
+            kept_rows += _count_rows(batch)
+        if kept_rows > 2 * PILOT_ROWS and len(kept) > 1:
+            kept, stride = kept[::2], 2 * stride
+            kept_rows = sum(map(_count_rows, kept))
+    if not kept:
+        raise InputError("The loader yields no batches. Give it some data.")
+    return rows, kept

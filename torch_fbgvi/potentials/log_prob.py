@@ -1,0 +1,133 @@
+"""Potentials from a torch function that returns a log density."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..draws import normal
+from ..errors import InputError
+from ..tensors import make_generator, private_rng
+from .base import Potential, Term
+from .batching import is_dtype_mismatch, is_numerical_failure, validation_off
+from .variables import Variables
+
+# Spreads of the random points tried around a start where the density is not finite, nearest first.
+START_SPREADS = (0.1, 1.0, 2.0, 5.0)
+TRIES_PER_SPREAD = 16
+
+_NOT_DIFFERENTIABLE = (
+    "log_prob is not differentiable: its result does not depend on its argument through torch operations. "
+    "Remove .item(), .detach(), float(), torch.tensor(...) and NumPy calls from it."
+)
+
+
+def from_log_prob(
+    log_prob: Callable[[Any], Tensor], init: Any, constraints: Any = None, batched: bool = False
+) -> Potential:
+    """Turn a torch log density into a potential.
+
+    Args:
+        log_prob: Takes one point shaped like `init` and returns its unnormalised log density, a scalar.
+        init: A dimension, a tensor or a dict of tensors, in your own (constrained) space. It sets the
+            shapes, dtype, device and starting point. Lists, NumPy arrays and integers work too.
+        constraints: A ``torch.distributions`` constraint, or a dict of them by name. The log Jacobians
+            are added for you.
+        batched: Whether `log_prob` takes a leading batch of n points and returns shape (n,).
+    """
+    return LogProbPotential(log_prob, Variables(init, constraints), batched)
+
+
+class LogProbPotential(Potential):
+    """V(x) = -log_prob(constrain(x)) - log Jacobian."""
+
+    def __init__(self, log_prob: Callable[[Any], Tensor], variables: Variables, batched: bool = False) -> None:
+        if not callable(log_prob):
+            raise InputError(f"log_prob must be a function, but got {log_prob!r:.80}.")
+        self._log_prob, self.variables, self._batched = log_prob, variables, batched
+        with validation_off(), torch.enable_grad(), private_rng(0, variables.layout.start().device):
+            if not variables.typed:
+                self._choose_dtype()
+            variables.restart(self._find_start())
+        super().__init__(variables.layout)
+        self._plan(self._term, native=batched)
+
+    def terms(self) -> Iterable[Term]:
+        return [self._term]
+
+    def constrain(self, points: Tensor) -> Any:
+        return self.variables.constrain(points)[0]
+
+    def _term(self, points: Tensor) -> Tensor:
+        values, log_jacobian = self.variables.constrain(points)
+        return -(as_log_density("log_prob", self._log_prob(values), points.shape[:-1]) + log_jacobian)
+
+    def _call_once(self, point: Tensor) -> Any:
+        return self._log_prob(self.constrain(point[None] if self._batched else point))
+
+    def _choose_dtype(self) -> None:
+        """With no dtype from the user, follow the data that `log_prob` closes over."""
+        start = self.variables.layout.start()
+        other = torch.float32 if start.dtype == torch.float64 else torch.float64
+        try:
+            wants_other = getattr(self._call_once(start), "dtype", None) == other == torch.float64
+        except Exception as error:
+            wants_other = is_dtype_mismatch(error)
+        if wants_other:
+            self.variables.restart(start, other)
+            try:
+                self._call_once(start)
+            except Exception as error:
+                if is_dtype_mismatch(error):
+                    self.variables.restart(start, start.dtype)
+
+    def _find_start(self) -> Tensor:
+        """The user's start if V and ∇V are finite there, or else a nearby point where they are."""
+        start = self.variables.layout.start()
+        generator = make_generator(start.device, "start")
+        failure = None
+        for spread in (0.0, *(s for s in START_SPREADS for _ in range(TRIES_PER_SPREAD))):
+            point = start + spread * normal(1, len(start), generator, start.dtype)[0] if spread else start
+            try:
+                if self._is_finite_at(point):
+                    return point
+            except Exception as error:
+                if "numpy()" in str(error):
+                    raise InputError(_NOT_DIFFERENTIABLE) from error
+                if not is_numerical_failure(error):
+                    raise
+                failure = failure or error
+        raise InputError(
+            "Found no finite point to start from: the log density or its gradient is NaN or infinite at init "
+            "and all around it. Check the data for NaN, declare any bounds through constraints=, "
+            "or pass a better init." + (f" At init, log_prob raised {failure!r:.200}." if failure else "")
+        ) from failure
+
+    def _is_finite_at(self, point: Tensor) -> bool:
+        point = point.clone().requires_grad_()
+        value = as_log_density("log_prob", self._call_once(point), (1,) if self._batched else ())
+        if not value.isfinite().all():
+            return False
+        gradient = torch.autograd.grad(value.sum(), point, allow_unused=True)[0] if value.requires_grad else None
+        if gradient is None:
+            raise InputError(_NOT_DIFFERENTIABLE)
+        return bool(gradient.isfinite().all())
+
+
+def as_log_density(name: str, value: Any, batch_shape: tuple[int, ...]) -> Tensor:
+    """Check that the user's function `name` returned one number for each point."""
+    if not isinstance(value, Tensor):
+        raise InputError(
+            f"{name} must return a differentiable scalar tensor, but returned {type(value).__name__}. "
+            "Compute it with torch operations, without .item(), float() or NumPy."
+        )
+    if value.shape[: len(batch_shape)] != batch_shape or value.numel() != torch.Size(batch_shape).numel():
+        remedy = f"one scalar for each point, shape {tuple(batch_shape)}," if batch_shape else "a scalar,"
+        raise InputError(
+            f"{name} must return {remedy} but returned shape {tuple(value.shape)}. "
+            "Sum the log probabilities of all variables and observations."
+        )
+    return value.reshape(batch_shape)

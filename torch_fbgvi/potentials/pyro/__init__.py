@@ -1,0 +1,1 @@
+"""Potentials from Pyro models."""

@@ -1,0 +1,109 @@
+"""What can be wrong with one site, said in terms of that site."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions.constraints import is_dependent
+
+from ...errors import InputError, warn
+from .run import Site, is_data, unwrap
+from .scoring import entry_mask, tensors_in
+
+
+def check_devices(site: Site, devices: dict[torch.device, str]) -> None:
+    """Refuse a site whose tensors are not all where the earlier sites' are. `devices` carries those."""
+    if isinstance(unwrap(site["fn"]), dist.Unit):
+        return
+    found = tensors_in([site["fn"], site["value"]])
+    # torch lets a CPU scalar meet a tensor on any device.
+    for tensor in [t for t in found if t.ndim or t.device.type != "cpu"] or found:
+        devices.setdefault(tensor.device, site["name"])
+    if len(devices) > 1:
+        raise device_mismatch(", ".join(f"{name!r} uses {device}" for device, name in devices.items()))
+
+
+def device_mismatch(detail: str) -> InputError:
+    """The refusal for tensors on more than one device."""
+    return InputError(
+        f"The model's tensors are on different devices: {detail}. Build the priors from tensors on the "
+        "data's device, as in dist.Normal(data.new_zeros(()), 1.0), or call torch.set_default_device."
+    )
+
+
+def has_moving_support(site: Site) -> bool:
+    """Whether the site's support depends on a latent or a parameter, in a run that tracks gradients."""
+    try:
+        return any(tensor.requires_grad for tensor in tensors_in(site["fn"].support))
+    except NotImplementedError:
+        return False
+
+
+def check_data(site: Site) -> None:
+    """Refuse observations that are NaN or outside a fixed support, unless they are masked out."""
+    if not is_data(site):
+        return
+    name, base, value, mask = site["name"], unwrap(site["fn"]), site["value"], entry_mask(site)
+    if not isinstance(value, Tensor):
+        raise InputError(f"Site {name!r} observes a {type(value).__name__}. Convert it with torch.as_tensor.")
+    if mask is False or isinstance(base, (dist.NanMaskedNormal, dist.NanMaskedMultivariateNormal)):
+        return
+    gaps = value.isnan() & mask
+    # A latent passed as obs= is a way to write a prior, and its value is not data.
+    if gaps.any() and not value.requires_grad:
+        raise InputError(
+            f"The data of site {name!r} holds {int(gaps.sum())} NaN. Drop those rows, or mark them as missing "
+            "with poutine.mask(mask=~data.isnan()) or obs_mask=."
+        )
+    if value.requires_grad or has_moving_support(site):
+        return
+    try:
+        inside = base.support.check(value)
+    except (NotImplementedError, ValueError):
+        return
+    inside = inside.reshape(inside.shape + (1,) * base.support.event_dim)
+    outside = (~inside | value.isinf()) & mask
+    if outside.any():
+        raise InputError(
+            f"The data of site {name!r} is outside the support of {type(base).__name__}, {base.support}: "
+            f"it holds {value.expand(outside.shape)[outside][0].item()!r}. "
+            "Correct the data, mask those entries, or choose a distribution that allows them."
+        )
+
+
+def warn_of_outer_product(site: Site) -> None:
+    """Warn when data of shape (n, 1) meets a distribution of shape (n,), which counts n² observations."""
+    fn, value = site["fn"], site["value"]
+    if is_data(site):
+        rows = value.shape[: value.ndim - len(fn.event_shape)]
+        if torch.broadcast_shapes(rows, fn.batch_shape).numel() > max(rows.numel(), fn.batch_shape.numel()):
+            warn(
+                f"Site {site['name']!r} pairs every observation with every distribution: the data has batch "
+                f"shape {tuple(rows)} and the distribution {tuple(fn.batch_shape)}. A .squeeze(-1) may be missing."
+            )
+
+
+def invalid_argument(site: Site) -> str | None:
+    """What torch's validation would hold against the site's distribution, if nothing is masked."""
+    base = unwrap(site["fn"])
+    if entry_mask(site) is not True or isinstance(base, dist.Unit):
+        return None
+    for argument, given in vars(base).items():
+        constraint = _argument_constraints(base).get(argument)
+        if constraint is None or is_dependent(constraint) or not isinstance(given, Tensor):
+            continue
+        if not constraint.check(given).all():
+            fault = "holds NaN, perhaps from a predictor" if given.isnan().any() else f"is outside {constraint}"
+            return f"the argument {argument!r} of site {site['name']!r} {fault}"
+    return None
+
+
+def _argument_constraints(distribution: Any) -> Mapping[str, Any]:
+    try:
+        return distribution.arg_constraints
+    except (AttributeError, NotImplementedError):
+        return {}

@@ -1,0 +1,64 @@
+"""The full-data log density of a Pyro model, assembled from runs."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..base import Term
+from ..layout import Layout
+from .run import Block, Program, Run
+from .scoring import log_jacobian, log_joint
+from .subsampling import BlockGroup, SubsampledPlate, group_blocks
+
+
+@dataclass(frozen=True)
+class Density:
+    """Everything that evaluating a model needs."""
+
+    program: Program
+    layout: Layout
+    moving_supports: frozenset[str] = frozenset()
+    """Observed sites whose support must be checked in every run."""
+    paths: tuple[Mapping[str, int], ...] = ({},)
+    """Every joint value of the discrete latents that are summed out one run at a time."""
+    plates: tuple[SubsampledPlate, ...] = ()
+    group_size: int = 1
+    """How many blocks of the subsampled plates vmap runs at once."""
+
+    def terms(self, stride: int = 1) -> list[Term]:
+        """The summands of V, from every `stride`-th block of data."""
+        if not self.plates:
+            return [self.value]
+        groups = group_blocks(self.plates, self.group_size, stride)
+        return [functools.partial(self._group_value, group) for group in groups]
+
+    def value(self, point: Tensor, blocks: Mapping[str, Block] | None = None, jacobian: bool = True) -> Tensor:
+        """V at one point of shape (d,), as estimated from one block of each subsampled plate."""
+        free = self.layout.split(point)
+        totals = []
+        for path in self.paths:
+            run = Run(self.program, free, blocks, path).execute()
+            total = log_joint(run, point.dtype, self.moving_supports)
+            total = total + log_jacobian(run, self.layout) if jacobian else total
+            totals.append(total if isinstance(total, Tensor) else point.sum() * 0)
+        return -(totals[0] if len(totals) == 1 else torch.stack(totals).logsumexp(0))
+
+    def blocks_at(self, starts: Tensor, num_real: tuple[int, ...]) -> dict[str, Block]:
+        """The block of each subsampled plate that begins at the matching entry of `starts`."""
+        return {p.name: p.block(start, n) for p, start, n in zip(self.plates, starts.unbind(), num_real, strict=True)}
+
+    def first_blocks(self) -> dict[str, Block]:
+        """One block of each subsampled plate, for runs that need no particular rows."""
+        return {plate.name: plate.block(0, plate.block_size) for plate in self.plates}
+
+    def _group_value(self, group: BlockGroup, point: Tensor) -> Tensor:
+        def on_block(starts: Tensor) -> Tensor:
+            return self.value(point, self.blocks_at(starts, group.num_real))
+
+        values = on_block(group.starts[0]) if len(group.starts) == 1 else torch.vmap(on_block)(group.starts).sum()
+        return group.weight * values

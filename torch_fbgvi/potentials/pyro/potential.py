@@ -1,0 +1,119 @@
+"""`from_pyro`, and the potential that it returns."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...errors import InputError, warn
+from ...tensors import private_rng
+from ..base import PILOT_ROWS, Potential, Term
+from ..batching import Batching, plan_batching, validation_off
+from .discovery import discover
+from .run import Program, Run, is_derived
+from .scout import Scout
+from .subsampling import num_runs
+
+
+def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Potential:
+    """Turn a Pyro model into a potential over its continuous latent sites.
+
+    Every argument after `model` goes to the model. Discrete latents of finite support are summed out,
+    and a subsampled plate stands for all its rows.
+
+    Raises:
+        FBGVIError: If the model or its data cannot have a Gaussian fit. The message names the site.
+    """
+    if not callable(model):
+        raise InputError(f"model must be a function or a module, but got {model!r:.80}. Pass it uncalled.")
+    return PyroPotential(Program(model, args, kwargs))
+
+
+class PyroPotential(Potential):
+    """V = -log joint - log Jacobians, over the model's latent sites in the order that it samples them."""
+
+    def __init__(self, program: Program) -> None:
+        with validation_off(), torch.enable_grad(), private_rng(0):
+            self.density, scout = discover(program)
+            super().__init__(self.density.layout)
+            self._terms = self.density.terms()
+            self.parameters = self._find_parameters()
+        self._plan(self._terms[0])
+        self.sites = scout.sites
+        """The sample sites of one plain run, for their shapes and plates."""
+        self._derived = self._find_derived(scout)
+        self._draw_batching: Batching | None = None
+
+    def terms(self) -> Iterable[Term]:
+        return self._terms
+
+    def pilot(self) -> Potential | None:
+        plates = self.density.plates
+        stride = min(max((p.size for p in plates), default=0) // PILOT_ROWS, num_runs(plates))
+        if stride < 2:
+            return None
+        pilot = copy.copy(self)
+        pilot._terms = self.density.terms(stride)
+        return pilot
+
+    def constrain(self, points: Tensor) -> dict[str, Tensor]:
+        with validation_off(), private_rng(0, self.device):
+            if self._draw_batching is None:
+                self._draw_batching = plan_batching(self._site_values, self.start)
+            return self._draw_batching.run_in_chunks(self._site_values, points)
+
+    def _site_values(self, point: Tensor) -> dict[str, Tensor]:
+        density = self.density
+        wanted = frozenset([*self.layout.latents, *self._derived])
+        run = Run(density.program, self.layout.split(point), density.first_blocks(), density.paths[0], wanted)
+        return {name: site["value"] for name, site in run.execute().sites.items() if name in wanted}
+
+    def _find_derived(self, scout: Scout) -> list[str]:
+        """The derived sites that the continuous latents determine: not by a minibatch or a discrete value."""
+        density = self.density
+        names = [name for name, site in scout.sites.items() if is_derived(site) and isinstance(site["value"], Tensor)]
+        if not names or not (density.plates or scout.discrete):
+            return names
+        free = self.layout.split(self.start + 0.1)
+        last = {plate.name: plate.block(plate.starts[-1], plate.block_size) for plate in density.plates}
+        variants = [(density.first_blocks(), density.paths[0]), (last, density.paths[-1])]
+        with validation_off():
+            one, other = (Run(density.program, free, blocks, path).execute().sites for blocks, path in variants)
+        return [
+            name
+            for name in names
+            if name in one.keys() & other.keys()
+            and one[name]["value"].shape == scout.sites[name]["value"].shape
+            and torch.equal(one[name]["value"], other[name]["value"])
+        ]
+
+    def _find_parameters(self) -> dict[str, Tensor]:
+        """The leaves that V depends on, among the model's `pyro.param`s and its own module parameters."""
+        program = self.density.program
+        known = dict(program.model.named_parameters()) if isinstance(program.model, nn.Module) else {}
+        names = {id(leaf): name for name, leaf in known.items()}
+        names.update({id(leaf): name for name, (leaf, _) in program.params.items()})
+        leaves = _graph_leaves(self._terms[0](self.start))
+        strangers = [tuple(leaf.shape) for leaf in leaves if isinstance(leaf, nn.Parameter) and id(leaf) not in names]
+        if strangers:
+            warn(
+                f"The model uses nn.Parameters of shapes {strangers[:6]} that Pyro does not know of, so they are held "
+                "fixed. Register their module with pyro.module to learn them, or call requires_grad_(False)."
+            )
+        return dict(sorted((names[id(leaf)], leaf) for leaf in leaves if id(leaf) in names))
+
+
+def _graph_leaves(output: Tensor) -> list[Tensor]:
+    seen, pending, leaves = set(), [output.grad_fn], []
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            pending.extend(parent for parent, _ in node.next_functions)
+            if hasattr(node, "variable"):
+                leaves.append(node.variable)
+    return leaves

@@ -1,0 +1,211 @@
+"""One execution of a Pyro model, with its latents set from unconstrained values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.poutine.enum_messenger import EnumMessenger
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Transform
+from torch.distributions.constraints import Constraint, real
+
+from ...errors import InputError
+from ..variables import bijection
+
+Site = Any
+"""A Pyro message of type "sample"."""
+
+
+@dataclass(frozen=True)
+class Program:
+    """A model, its arguments, and what a run must do about its parameters and discrete latents."""
+
+    model: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: Mapping[str, Any]
+    params: dict[str, tuple[Tensor, Constraint]] = field(default_factory=dict)
+    """The unconstrained leaf and the constraint of each `pyro.param`. Runs read these, not the param store."""
+    parallel: frozenset[str] = frozenset()
+    """Discrete latents that are enumerated along tensor dimensions."""
+    plate_nesting: int = 0
+
+
+@dataclass(frozen=True)
+class Block:
+    """The rows that one subsampled plate shows in one run."""
+
+    indices: Tensor
+    num_real: int
+    """How many of `indices` count. The rest repeat a row, to fill the plate's last block."""
+
+
+def unwrap(distribution: Any) -> Any:
+    """The distribution inside any ``.to_event``, ``.expand`` and ``.mask``."""
+    while isinstance(
+        distribution, (torch.distributions.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
+    ):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def is_derived(site: Site) -> bool:
+    """Whether the site only records a value: `pyro.deterministic`, or what a reparameteriser leaves."""
+    return isinstance(unwrap(site["fn"]), dist.Delta)
+
+
+def is_data(site: Site) -> bool:
+    """Whether the site observes data, as opposed to being a latent, a derived value or a factor."""
+    return site["is_observed"] and not isinstance(unwrap(site["fn"]), (dist.Delta, dist.Unit))
+
+
+def is_discrete(site: Site) -> bool:
+    """Whether the site's support is discrete."""
+    try:
+        return bool(site["fn"].support.is_discrete)
+    except NotImplementedError:
+        return bool(site["fn"].has_enumerate_support)
+
+
+class _EnoughError(Exception):
+    """Ends a run early."""
+
+
+class _Enumerate(EnumMessenger):
+    """Pyro's enumeration, made safe for vmap."""
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        # Pyro reads `value.data.shape`, and vmap forbids `.data`. A stand-in supplies the shape.
+        super()._pyro_post_sample({**msg, "value": torch.empty(msg["value"].shape, device="meta")})
+
+
+class Run(Messenger):
+    """Runs a model once, out of sight of any outer handler, and keeps its sample sites.
+
+    Each latent goes through the bijection of the support that it has in this very run, so supports
+    may depend on other latents.
+
+    Args:
+        program: What to run.
+        free: The unconstrained value of each continuous latent.
+        blocks: The rows to show in each subsampled plate.
+        choices: Values for discrete latents, as indices into their supports.
+        until: If given, the run ends as soon as it has passed all these sites.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        free: Mapping[str, Tensor],
+        blocks: Mapping[str, Block] | None = None,
+        choices: Mapping[str, int] | None = None,
+        until: frozenset[str] | None = None,
+    ) -> None:
+        super().__init__()
+        self.program, self.free = program, free
+        self.blocks, self.choices = blocks or {}, choices or {}
+        self._awaited = None if until is None else set(until)
+        self.sites: dict[str, Site] = {}
+        self.transforms: dict[str, Transform] = {}
+
+    def execute(self) -> Run:
+        """Run the model, and return this object with `sites` and `transforms` filled."""
+        program = self.program
+        try:
+            with self, ExitStack() as inner:
+                if program.parallel:
+                    inner.enter_context(_Enumerate(first_available_dim=-1 - program.plate_nesting))
+                    inner.enter_context(poutine.infer_config(config_fn=self._enumeration))
+                program.model(*program.args, **program.kwargs)
+        except _EnoughError:
+            return self
+        for name in self.free.keys() - self.transforms.keys():
+            raise changing_structure(name)
+        return self
+
+    def _enumeration(self, site: Site) -> Any:
+        parallel = site["name"] in self.program.parallel
+        return {"enumerate": "parallel" if parallel else None, "expand": False, "num_samples": None}
+
+    def _process_message(self, msg: Any) -> None:
+        msg["stop"] = True
+        if msg["type"] == "param":
+            self._on_param(msg)
+        elif msg["type"] != "sample" or msg["value"] is not None:
+            return
+        elif site_is_subsample(msg):
+            self._on_plate(msg)
+        elif is_derived(msg):
+            msg["value"] = msg["fn"].rsample()
+        elif is_discrete(msg):
+            self._on_discrete(msg)
+        else:
+            self._on_latent(msg)
+
+    def _postprocess_message(self, msg: Any) -> None:
+        if msg["type"] != "sample" or site_is_subsample(msg):
+            return
+        name = msg["name"]
+        if name in self.sites:
+            raise InputError(f"The model has two sites named {name!r}. Give each site a name of its own.")
+        self.sites[name] = msg
+        if self._awaited is not None:
+            self._awaited.discard(name)
+            if not self._awaited:
+                raise _EnoughError
+
+    def _on_param(self, msg: Any) -> None:
+        if msg["name"] in self.program.params and msg["value"] is None:
+            leaf, constraint = self.program.params[msg["name"]]
+            value: Any = leaf if constraint is real else torch.distributions.transform_to(constraint)(leaf)
+            if not hasattr(value, "unconstrained"):
+                value.unconstrained = lambda: leaf
+            msg["value"] = value
+
+    def _on_plate(self, msg: Any) -> None:
+        if msg["name"] in self.blocks:
+            msg["value"] = self.blocks[msg["name"]].indices
+
+    def _on_discrete(self, site: Site) -> None:
+        if site["name"] not in self.choices:
+            raise changing_structure(site["name"])
+        site["value"] = site["fn"].enumerate_support(expand=True)[self.choices[site["name"]]]
+
+    def _on_latent(self, site: Site) -> None:
+        name, fn = site["name"], site["fn"]
+        transform = bijection(name, fn.support)
+        free = self._free_value(site, transform)
+        shape = transform.inverse_shape(site_shape(site))
+        # Enumeration adds dimensions on the left of a prior that depends on a discrete latent.
+        if free.shape != (shape[len(shape) - free.ndim :] if self.program.parallel else shape):
+            raise changing_structure(name)
+        self.transforms[name] = transform
+        site["value"] = transform(free)
+
+    def _free_value(self, site: Site, transform: Transform) -> Tensor:
+        if site["name"] not in self.free:
+            raise changing_structure(site["name"])
+        return self.free[site["name"]]
+
+
+def site_shape(site: Site) -> torch.Size:
+    """The shape of a draw from the site, in constrained space."""
+    fn = site["fn"]
+    sample_shape = site["args"][0] if site["args"] else site["kwargs"].get("sample_shape", ())
+    return torch.Size(sample_shape) + fn.batch_shape + fn.event_shape
+
+
+def changing_structure(name: str) -> InputError:
+    """The refusal for a site that differs from run to run."""
+    return InputError(
+        f"The latent site {name!r} comes and goes, or changes shape, with the values of other latents. "
+        "A Gaussian needs the same latents in every run: sample it unconditionally, outside the branch, "
+        "and choose with torch.where whether to use it."
+    )

@@ -1,0 +1,131 @@
+"""The log density of a finished run: masks, scales, Jacobians and enumeration."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions import constraints
+from torch import Tensor
+
+from ..layout import Layout
+from .enumeration import sum_out
+from .run import Block, Run, Site, is_data, unwrap
+
+
+def entry_mask(site: Site) -> Tensor | bool:
+    """Which entries of the site's value have a density, broadcastable to the value."""
+    fn = site["fn"]
+    found = [(site["mask"], len(fn.event_shape))]
+    while fn is not unwrap(fn):
+        if isinstance(fn, dist.MaskedDistribution):
+            found.append((fn._mask, len(fn.event_shape)))
+        fn = fn.base_dist
+    result: Tensor | bool = True
+    for mask, event_dim in found:
+        if mask is False:
+            return False
+        if isinstance(mask, Tensor):
+            mask = mask.reshape(mask.shape + (1,) * event_dim)
+            result = mask if result is True else result & mask
+    return result
+
+
+def tensors_in(thing: Any) -> list[Tensor]:
+    """The tensors that a distribution, constraint or transform holds, at any depth."""
+    if isinstance(thing, Tensor):
+        return [thing]
+    if isinstance(thing, (list, tuple)):
+        return [tensor for item in thing for tensor in tensors_in(item)]
+    if isinstance(thing, (torch.distributions.Distribution, constraints.Constraint, torch.distributions.Transform)):
+        return tensors_in([value for name, value in vars(thing).items() if name != "_inv"])
+    return []
+
+
+def _harmless_value(fn: Any, like: Tensor) -> Tensor:
+    """A value in the support of `fn`, to stand in the gaps of masked data."""
+    base = unwrap(fn)
+    zeros = like.new_zeros(base.event_shape)
+    if base.has_enumerate_support and base.event_shape:
+        return base.enumerate_support(expand=False)[0].to(like.dtype)
+    try:
+        if base.support.is_discrete:
+            return zeros + getattr(base.support, "lower_bound", 0)
+        transform = torch.distributions.transform_to(base.support)
+        return transform(like.new_zeros(transform.inverse_shape(base.event_shape))).detach()
+    except NotImplementedError:
+        return zeros
+
+
+def site_log_prob(site: Site, moving_support: bool = False) -> Tensor | None:
+    """The site's masked, unscaled log density, or None if it has none."""
+    fn, value, mask = site["fn"], site["value"], entry_mask(site)
+    if mask is False or isinstance(unwrap(fn), dist.ImproperUniform):
+        return None
+    if mask is not True and is_data(site):
+        # Masking the result is not enough: a NaN in a gap would still reach the gradient.
+        value = torch.where(mask, value, _harmless_value(fn, value))
+    log_prob: Tensor = fn.log_prob(value)
+    if moving_support:
+        log_prob = torch.where(fn.support.check(value), log_prob, -torch.inf)
+    return torch.where(site["mask"], log_prob, 0.0) if isinstance(site["mask"], Tensor) else log_prob
+
+
+def _without_padding(site: Site, log_prob: Tensor, blocks: Mapping[str, Block]) -> tuple[Tensor, Any]:
+    """Drop the rows that only fill a last block, and raise the site's scale to make up for them."""
+    scale = site["scale"]
+    for frame in site["cond_indep_stack"]:
+        block = blocks.get(frame.name)
+        if block is None or block.num_real == frame.size:
+            continue
+        scale = scale * frame.size / block.num_real
+        if frame.vectorized:
+            real = torch.arange(frame.size, device=log_prob.device) < block.num_real
+            log_prob = torch.where(real.reshape((-1,) + (1,) * (-1 - frame.dim)), log_prob, 0.0)
+        elif frame.counter > block.num_real:
+            log_prob = torch.zeros_like(log_prob)
+    return log_prob, scale
+
+
+def log_joint(run: Run, dtype: torch.dtype, moving_supports: frozenset[str] = frozenset()) -> Tensor | float:
+    """The log joint density in constrained space, with the parallel discrete latents summed out.
+
+    `moving_supports` names the observed sites whose support depends on a latent. With validation off,
+    nothing else would notice data falling outside it.
+    """
+    total: Tensor | float = 0.0
+    enumerated = []
+    for name, site in run.sites.items():
+        log_prob = site_log_prob(site, name in moving_supports)
+        if log_prob is None:
+            continue
+        log_prob, scale = _without_padding(site, log_prob, run.blocks)
+        if isinstance(scale, Tensor) and scale.ndim > 0:
+            log_prob, scale = log_prob * scale, 1.0
+        if run.program.parallel and log_prob.ndim > run.program.plate_nesting:
+            enumerated.append((site, log_prob.to(dtype), float(scale)))
+            continue
+        summed = (log_prob.sum() if log_prob.ndim else log_prob).to(dtype)
+        total = total + (summed if isinstance(scale, float) and scale == 1.0 else summed * scale)
+    return total + sum_out(enumerated) if enumerated else total
+
+
+def log_jacobian(run: Run, layout: Layout) -> Tensor | float:
+    """The log Jacobian of the map from the coordinates of the fit to the run's latents."""
+    total: Tensor | float = 0.0
+    for name, transform in run.transforms.items():
+        value, free, active = run.sites[name]["value"], run.free[name], layout.latents[name].active
+        if value is free:
+            continue
+        if active is None:
+            total = total + transform.log_abs_det_jacobian(free, value).sum()
+            continue
+        while isinstance(transform, torch.distributions.IndependentTransform):
+            transform = transform.base_transform
+        # Each event's term is spread over its entries, which are all active or all idle.
+        terms = transform.log_abs_det_jacobian(free, value).reshape(-1)
+        width = free.numel() // len(terms)
+        total = total + terms[active // width].sum() / width
+    return total

@@ -1,0 +1,64 @@
+"""Subsampled plates, walked block by block so that every row counts exactly once."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .run import Block
+
+
+@dataclass(frozen=True)
+class SubsampledPlate:
+    """A plate that shows `block_size` of its `size` rows in each run."""
+
+    name: str
+    size: int
+    block_size: int
+    device: torch.device
+
+    @property
+    def starts(self) -> range:
+        """The first row of each block."""
+        return range(0, self.size, self.block_size)
+
+    def num_real(self, start: int) -> int:
+        """The rows left for the block at `start`. Only the last block can fall short."""
+        return min(self.block_size, self.size - start)
+
+    def block(self, start: Tensor | int, num_real: int) -> Block:
+        """The block at `start`. Pyro insists on `block_size` indices, so a short block repeats its last row."""
+        return Block((start + torch.arange(self.block_size, device=self.device)).clamp(max=self.size - 1), num_real)
+
+
+@dataclass(frozen=True)
+class BlockGroup:
+    """Runs of the model that differ only in their indices, so that vmap can do them at once."""
+
+    starts: Tensor
+    """Shape (runs, plates)."""
+    num_real: tuple[int, ...]
+    weight: float
+    """The share of the data in each run. Pyro scales every run up to the full data, so V is the weighted sum."""
+
+
+def num_runs(plates: Sequence[SubsampledPlate]) -> int:
+    """How many runs of the model cover all the data."""
+    return math.prod(len(plate.starts) for plate in plates)
+
+
+def group_blocks(plates: Sequence[SubsampledPlate], group_size: int, stride: int = 1) -> Iterator[BlockGroup]:
+    """Every `stride`-th combination of the plates' blocks, in groups, with weights that sum to one."""
+    by_shape: dict[tuple[int, ...], list[tuple[int, ...]]] = {}
+    for starts in itertools.islice(itertools.product(*(plate.starts for plate in plates)), 0, None, stride):
+        shape = tuple(plate.num_real(start) for plate, start in zip(plates, starts, strict=True))
+        by_shape.setdefault(shape, []).append(starts)
+    total = sum(math.prod(shape) * len(runs) for shape, runs in by_shape.items())
+    for shape, runs in by_shape.items():
+        for group in torch.tensor(runs, device=plates[0].device).split(group_size):
+            yield BlockGroup(group, shape, math.prod(shape) / total)
