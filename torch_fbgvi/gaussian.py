@@ -135,19 +135,19 @@ class GaussianVariational(nn.Module):
         value, gradient, whitened_hessian = (part.to(self.mean.dtype) for part in expectations)
         return value + gradient @ (self.mean - self.mean.detach()) + (whitened_hessian * self._stretch).sum()
 
-    def _from_grads(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor | float] | None:
-        """b, W, and the relative variance that too few draws leave in W. None if nothing has a gradient."""
+    def _from_grads(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, float] | None:
+        """b, W before it is symmetrised, and the relative variance that too few draws leave in W. None if no grad."""
         if self.mean.grad is None and self._stretch.grad is None:
             return None
         if self.mean.grad is None or self._stretch.grad is None:
             raise FitError("The loss does not depend on draws from q. Compute it from q(num_draws), not from q.mean.")
-        gradient, hessian = self.mean.grad.to(dtype), geometry.symmetrize(self._stretch.grad.to(dtype))
+        gradient, hessian = self.mean.grad.to(dtype), self._stretch.grad.to(dtype)
         if self._tally.grad is None:
             return gradient, hessian, 0.0
         tally = self._tally.grad.to(dtype)
         tally = tally / tally[-1].clamp(min=torch.finfo(dtype).tiny)
         # A control variate: near the optimum the estimate of W errs as the sample covariance of the draws does.
-        return gradient, hessian - tally[:-2].reshape(hessian.shape), tally[-2]
+        return gradient, hessian - tally[:-2].reshape(hessian.shape), float(tally[-2])
 
     def _next_seed(self) -> int:
         """Advance the stream of training draws, and return a seed for the next set."""

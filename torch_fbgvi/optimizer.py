@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .errors import FitError, InputError, check_count, check_positive, warn
 from .gaussian import GaussianVariational
-from .geometry import identity_like, to_cholesky
-from .step import DEFAULT_LR, Trust, plain_step, preconditioned_step
+from .geometry import is_diagonal, symmetrize, to_cholesky
+from .step import DEFAULT_LR, Trust, complete_hessian, plain_step, preconditioned_step
 from .tensors import working_dtype
 
 # Bad minibatches come singly. This many in a row means that q sits where the loss is not finite.
@@ -121,7 +121,7 @@ class FBGVIOptimizer(torch.optim.Optimizer):
         self,
         gradient: Tensor,
         hessian: Tensor,
-        noise: Tensor | float,
+        noise: float,
         lr: float,
         precondition: bool,
         state: dict[str, Any],
@@ -136,12 +136,12 @@ class FBGVIOptimizer(torch.optim.Optimizer):
                 trust = (
                     Trust(*(state[key].to(mean) for key in Trust._fields)) if "radius" in state else Trust.initial(mean)
                 )
-                # Fewer than 2d draws see part of W, magnified. Moving that much less keeps the covariance stable.
-                hessian = identity_like(factor).lerp_(hessian, 1 / (1 + noise))
-                mean, factor, trust = preconditioned_step(mean, factor, gradient, hessian, lr, trust)
+                hessian = complete_hessian(hessian, noise, lr) if noise else symmetrize(hessian)
+                partial = bool(noise) or is_diagonal(factor)
+                mean, factor, trust = preconditioned_step(mean, factor, gradient, hessian, lr, trust, partial)
                 update = trust._asdict()
             else:
-                mean, factor = plain_step(mean, factor, gradient, hessian, lr)
+                mean, factor = plain_step(mean, factor, gradient, symmetrize(hessian), lr)
         except torch.linalg.LinAlgError:
             return None
         # torch casts a loaded state to the parameter's dtype, so holding it in that dtype makes resuming exact.

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .geometry import color, forward_step, is_diagonal, jko_scales, jko_step, times
+from .geometry import color, forward_step, identity_like, is_diagonal, jko_scales, jko_step, symmetrize, times
 
 # The default preconditioned step size. Half a Newton step converges in tens of steps and tolerates noise.
 DEFAULT_LR = 0.5
 # The least trust radius, in sds of the iterate. Steps near the optimum are far shorter, so noise never meets it.
 MIN_RADIUS = 10.0
+# A larger excess curvature shrinks an axis no faster, and its square would drown the other eigenvalues.
+MAX_EXCESS = 1e4
 
 
 class Expectations(NamedTuple):
@@ -90,13 +92,28 @@ def whitened_step(whitened_gradient: Tensor, spectrum: Spectrum, lr: Tensor) -> 
     return Move(shift, jko_scales(half, lr), spectrum)  # JKO step of the entropy
 
 
+def complete_hessian(estimate: Tensor, noise: float, lr: float) -> Tensor:
+    """A W that is safe to step with, from an unsymmetrised Stein estimate on fewer than 2d draws.
+
+    Such an estimate sees a few directions, magnified by about 1 + `noise`, and is scaled back by as much.
+    Its symmetric part pairs each stiff direction with a spurious negative one. Completing the square, so that
+    I + η(W - I) = (I + ηD/2)(I + ηD/2)ᵀ, turns the stiff direction onto the true one, and adds only O(η).
+    """
+    identity = identity_like(estimate)
+    excess = (estimate - identity) / (1 + noise)
+    if is_diagonal(estimate):
+        return identity + excess
+    excess = excess * (MAX_EXCESS / excess.norm()).clamp(max=1.0)
+    return identity + symmetrize(excess) + lr / 4 * excess @ excess.mT
+
+
 class Trust(NamedTuple):
     """What a preconditioned run remembers of its last step, to keep the mean from overshooting."""
 
     radius: Tensor
     """The longest step that the mean may take, in sds."""
     gain: Tensor
-    """A factor on the step of the mean. It falls below one in the diagonal family only."""
+    """A factor on the step of the mean. It falls below one only while W misses some curvature."""
     displacement: Tensor
     """The last step of the mean."""
     slope: Tensor
@@ -109,18 +126,20 @@ class Trust(NamedTuple):
 
 
 def preconditioned_step(
-    mean: Tensor, factor: Tensor, gradient: Tensor, whitened_hessian: Tensor, lr: float, trust: Trust
+    mean: Tensor, factor: Tensor, gradient: Tensor, whitened_hessian: Tensor, lr: float, trust: Trust, partial: bool
 ) -> tuple[Tensor, Tensor, Trust]:
-    """`whitened_step`, safeguarded without any value of V and without a host synchronisation of its own."""
+    """`whitened_step`, safeguarded without any value of V and without a host synchronisation of its own.
+
+    `partial` says that W misses some curvature, because it is diagonal or comes from fewer than 2d draws.
+    """
     spectrum = Spectrum.of(whitened_hessian)
     # A small lr gives every axis the same step size, and that keeps noise in W from biasing the fixed point.
     step_sizes = spectrum.step_sizes(lr, damping=min(1.0, max(lr, DEFAULT_LR)))
     move = whitened_step(times(gradient, factor), spectrum, step_sizes)
 
     slope, gain = gradient @ trust.displacement, trust.gain
-    if is_diagonal(factor):
-        # Correlations, which a diagonal W cannot see, raise the true curvature by a factor of up to d.
-        gain = (gain * torch.where(slope > -trust.slope, 0.5, 1.05)).clamp(1 / len(mean), 1.0)
+    # What W misses shows as an overshoot. Unseen correlations raise the curvature by a factor of at most d.
+    gain = (gain * torch.where(slope > -trust.slope, 0.5, 1.05)).clamp(1 / len(mean) if partial else 1.0, 1.0)
     # The radius doubles while the last step still points downhill, and halves when it went too far.
     radius = (trust.radius * torch.where(slope < 0, 2.0, 0.5)).clamp(min=MIN_RADIUS)
     length = gain * move.shift.norm()

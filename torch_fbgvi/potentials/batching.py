@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import operator
 import re
 import traceback
 import warnings
@@ -15,8 +17,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..errors import FBGVIError
-from ..tensors import list_tensors
+from ..errors import FBGVIError, warn
+from ..tensors import list_tensors, map_tensors
 
 # Bytes of intermediate results in one chunk. On a CPU, chunks that stay in cache measure fastest.
 CPU_CHUNK_BYTES = 2**24
@@ -89,9 +91,33 @@ class Batching:
         return _join(torch.stack, [function(point) for point in points])
 
     def run_in_chunks(self, function: Callable[[Tensor], Any], points: Tensor) -> Any:
-        """`run`, a chunk at a time and without a graph."""
+        """`run` on posterior draws, a chunk at a time and without a graph.
+
+        The posterior has no mass where the model fails, so a draw that lands there is replaced by another.
+        """
+        results, failures = [], []
+        pending = list(reversed(self.chunks(points)))
         with torch.no_grad():
-            return _join(torch.cat, [self.run(function, chunk) for chunk in self.chunks(points)])
+            while pending:
+                chunk = pending.pop()
+                try:
+                    results.append(self.run(function, chunk))
+                except Exception as error:
+                    if not is_numerical_failure(error) or len(failures) > len(points) // 2:
+                        raise
+                    if len(chunk) > 1:
+                        pending += reversed(chunk.tensor_split(2))
+                    else:
+                        failures.append(error)
+                        results.append(None)
+        working = [result for result in results if result is not None]
+        if not working:
+            raise failures[0]
+        if failures:
+            warn(f"The model failed at {len(failures)} of {len(points)} draws, and others take their place: {failures[0]}")
+        whole = _join(torch.cat, working)
+        spares = (map_tensors(operator.itemgetter(slice(i, i + 1)), whole) for i in itertools.cycle(range(len(points) - len(failures))))
+        return _join(torch.cat, [next(spares) if result is None else result for result in results]) if failures else whole
 
 
 def _join(combine: Callable[[list[Tensor]], Tensor], results: list[Any]) -> Any:

@@ -1,0 +1,277 @@
+"""`fit`, and the paper's two baselines: from options to a solver, and from its result to a `Posterior`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from . import result as files
+from .errors import InputError, check_count, check_positive, warn
+from .estimators import Estimator, Stein
+from .family import check_family
+from .gaussian import GaussianVariational
+from .geometry import as_matrix, conditional_sds, to_cholesky
+from .loop import Loop
+from .posterior import Posterior
+from .potentials.base import Potential, check_potential
+from .potentials.layout import quoted
+from .result import PathLike, Result
+from .solvers import parameters
+from .solvers.adaptive import AdaptiveSolver
+from .solvers.base import Iterate, Solver, Step
+from .solvers.fixed import FixedStepSolver
+from .solvers.measurement import measure
+from .solvers.mode import find_mode
+from .tensors import private_rng, resolve_seed, working_dtype
+
+# A fifth of the 0.1 sd at which a fit would be called wrong, since the error is itself an estimate.
+TOLERANCE = 0.02
+# Well-posed fits take 10 to 100 steps. Those that have not settled by now seldom do.
+MAX_STEPS = 1000
+# Enough to resolve a strongly curved posterior to the tolerance, in seconds on a small model.
+MAX_DRAWS = 2**16
+# The starting sd of a preconditioned run at a fixed step size. The paper's algorithms start at one.
+PRECONDITIONED_START_SD = 0.1
+
+
+def fit(
+    potential: Potential,
+    *,
+    seed: int | None = None,
+    progress: bool = True,
+    family: str | None = None,
+    tolerance: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
+    max_draws: int = MAX_DRAWS,
+    init: Posterior | GaussianVariational | None = None,
+    learn_params: bool = True,
+    callback: Callable[[Posterior], Any] | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: int = 10,
+    resume: bool = False,
+    lr: float | None = None,
+    precondition: bool = True,
+    estimator: Estimator | None = None,
+    record: bool = False,
+) -> Posterior:
+    """Fit the Gaussian that is closest to the posterior in KL(q ‖ posterior), in unconstrained space.
+
+    A fit that has not converged warns, and says why. Ctrl-C returns the current iterate.
+
+    Args:
+        potential: From `from_pyro`, `from_log_prob`, `from_module` or `from_data`.
+        seed: Makes the fit repeatable and leaves the global generator alone. None takes a seed from that generator.
+        progress: Whether to show a progress bar.
+        family: "dense" or "diagonal". The default is that of `init`, or else dense.
+        tolerance: The error to accept in any mean (in posterior sds) or log sd, Monte Carlo error included.
+        max_steps: The budget of steps. With `lr`, the exact number of steps.
+        max_draws: The most draws that one step may use. It is raised to the least that the dimension needs.
+        init: A warm start: an earlier posterior, or a Gaussian in unconstrained space.
+        learn_params: Whether to learn the model's ``pyro.param`` and module parameters, or hold them fixed.
+        callback: Called after each step with the current `Posterior`. Returning True stops the fit.
+        checkpoint: A file to write every `checkpoint_every` steps and at the end. `load` opens it too.
+        checkpoint_every: Steps between checkpoints.
+        resume: Continue from `checkpoint` if that file exists, exactly as an unbroken run would have.
+        lr: A fixed step size, with no line search, averaging or early stop.
+        precondition: False gives the paper's Algorithm 1, with η = `lr`, from unit covariance.
+        estimator: One of `torch_fbgvi.estimators`. The default uses gradients alone.
+        record: Whether to measure the objective and the squared BW gradient norm at each step, for the history.
+
+    Raises:
+        FBGVIError: For a bad option, an improper posterior, or a model whose latents change.
+    """
+    if lr is None and not precondition:
+        raise InputError("precondition=False needs lr, the paper's step size. Try lr=1 / smoothness(potential).")
+    if resume and checkpoint is None:
+        raise InputError("resume=True needs checkpoint=, the file to resume from.")
+    method = _Method(
+        "preconditioned" if precondition else "plain", lr, estimator, family, init, learn_params, tolerance, max_draws
+    )
+    return method.run(
+        check_potential(potential), seed, max_steps, progress, record, callback, checkpoint, checkpoint_every, resume
+    )
+
+
+def bwgd(
+    potential: Potential,
+    *,
+    lr: float,
+    max_steps: int = MAX_STEPS,
+    estimator: Estimator | None = None,
+    init: Posterior | GaussianVariational | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+    record: bool = False,
+    learn_params: bool = True,
+    callback: Callable[[Posterior], Any] | None = None,
+) -> Posterior:
+    """Bures-Wasserstein gradient descent, the paper's baseline: m ← m - ηb, and Σ ← MΣM with M = I - η(S - Σ⁻¹).
+
+    It takes exactly `max_steps` steps of size `lr`. ``Exact()`` gives the deterministic method, and ``Hessian()``
+    the stochastic one. The arguments are those of `fit`.
+    """
+    method = _Method("bwgd", check_positive("lr", lr), estimator, None, init, learn_params, TOLERANCE, MAX_DRAWS)
+    return method.run(check_potential(potential), seed, max_steps, progress, record, callback)
+
+
+def laplace(potential: Potential, *, max_steps: int = 200, learn_params: bool = True) -> Posterior:
+    """The Laplace approximation N(mode, ∇²V(mode)⁻¹), in unconstrained space.
+
+    Here ``converged`` means that a mode was found. The result is not the best Gaussian unless the target is Gaussian.
+
+    Raises:
+        FBGVIError: If there is no mode, or the Hessian there is singular.
+    """
+    check_family("dense", check_potential(potential).dim, potential.device)
+    check_count("max_steps", max_steps)
+    _refuse_parameters(potential, learn_params)
+
+    def job(potential: Potential) -> Result:
+        before = potential.num_gradients
+        iterate, lengths = find_mode(potential, max_steps)
+        cost, elbo = potential.num_gradients - before, measure(potential, iterate)[0]
+        message = "It found a mode. The Laplace approximation there need not be the best Gaussian."
+        factor, history = to_cholesky(iterate.factor), [Step(elbo, lengths[-1], cost)]
+        return Result(
+            iterate.mean, factor, potential.parameter_values(), "Laplace", "converged", message, elbo, history
+        )
+
+    return _finish(potential, job)
+
+
+@dataclass
+class _Method:
+    """The options that decide the steps."""
+
+    rule: str
+    lr: float | None
+    estimator: Estimator | None
+    family: str | None
+    init: Posterior | GaussianVariational | None
+    learn_params: bool
+    tolerance: float
+    max_draws: int
+
+    def __post_init__(self) -> None:
+        self.lr = None if self.lr is None else check_positive("lr", self.lr)
+        self.tolerance = check_positive("tolerance", self.tolerance)
+        self.max_draws = check_count("max_draws", self.max_draws)
+        if not isinstance(self.estimator, Estimator | None):
+            raise InputError(
+                f"estimator must be an instance such as estimators.Hessian(), but got {self.estimator!r:.80}."
+            )
+        if not isinstance(self.init, Posterior | GaussianVariational | None):
+            raise InputError(
+                f"init must be a Posterior or a GaussianVariational, but got {type(self.init).__name__}. "
+                "For a starting point, write GaussianVariational(point, scale_tril=0.1)."
+            )
+        self.gaussian = self.init.gaussian if isinstance(self.init, Posterior) else self.init
+        self.family = self.family if self.family is not None else self.gaussian.family if self.gaussian else "dense"
+
+    def run(
+        self,
+        potential: Potential,
+        seed: int | None,
+        max_steps: int,
+        progress: bool,
+        record: bool,
+        callback: Callable[[Posterior], Any] | None,
+        checkpoint: PathLike | None = None,
+        checkpoint_every: int = 1,
+        resume: bool = False,
+    ) -> Posterior:
+        check_family(str(self.family), potential.dim, potential.device)
+        check_count("max_steps", max_steps)
+        check_count("checkpoint_every", checkpoint_every)
+        if not (callback is None or callable(callback)):
+            raise InputError(f"callback must be a function of the current posterior, but got {callback!r:.80}.")
+        settings = {
+            name: getattr(self, name) for name in ("rule", "lr", "family", "learn_params", "tolerance", "max_draws")
+        }
+        settings.update(estimator=self._describe_estimator(), seed=None if seed is None else resolve_seed(seed))
+        name = "BWGD" if self.rule == "bwgd" else "FB-GVI"
+        on_step = callback and (lambda result: callback(Posterior(potential, result)))
+
+        def job(potential: Potential) -> Result:
+            path = checkpoint if checkpoint is None else files.check_destination(checkpoint)
+            loop = Loop(potential, name, settings, max_steps, progress, record, on_step, path, checkpoint_every)
+            state = loop.saved_state() if resume else None
+            loop.settings["seed"] = resolve_seed(loop.settings["seed"])
+            with private_rng(loop.settings["seed"], potential.device):
+                solver = self._solver(potential, loop.settings["seed"])
+                if state is not None:
+                    solver.load_state_dict(state)
+                return loop.run(solver)
+
+        return _finish(potential, job)
+
+    def _describe_estimator(self) -> str:
+        estimator = self.estimator or Stein()
+        numbers = {name: value for name, value in vars(estimator).items() if isinstance(value, (int, float))}
+        return f"{type(estimator).__name__}({', '.join(f'{name}={value}' for name, value in numbers.items())})"
+
+    def _solver(self, potential: Potential, seed: int) -> Solver:
+        diagonal, start = self.family == "diagonal", self._warm_start(potential)
+
+        def adaptive(start: Iterate | None) -> Solver:
+            return AdaptiveSolver(potential, start, diagonal, self.learn_params, self.tolerance, self.max_draws, seed)
+
+        if self.lr is None and self.estimator in (None, Stein()):
+            return adaptive(start)
+        _refuse_parameters(potential, self.learn_params)
+        if start is None:
+            mean = potential.start.to(working_dtype(potential.device))
+            sds = torch.full_like(mean, PRECONDITIONED_START_SD if self.rule == "preconditioned" else 1.0)
+            start = Iterate(mean, sds if diagonal else sds.diag(), mean.new_zeros(0))
+        return FixedStepSolver(
+            potential, start, self.rule, self.lr, self.estimator or Stein(), adaptive, self.tolerance, seed
+        )
+
+    def _warm_start(self, potential: Potential) -> Iterate | None:
+        if self.gaussian is None:
+            return None
+        if self.gaussian.dim != potential.dim:
+            raise InputError(
+                f"init has dimension {self.gaussian.dim}, but the potential has {potential.dim}. Use a fit of this model."
+            )
+        dtype = working_dtype(potential.device)
+        mean, factor = (
+            x.detach().to(potential.device, dtype, copy=True) for x in (self.gaussian.mean, self.gaussian.factor)
+        )
+        # The best diagonal Gaussian has the conditional sds.
+        factor = conditional_sds(factor) if self.family == "diagonal" else as_matrix(factor)
+        if not self.learn_params:
+            return Iterate(mean, factor, mean.new_zeros(0))
+        if isinstance(self.init, Posterior):
+            own = potential.parameters
+            potential.set_parameters(
+                {k: v for k, v in self.init.params.items() if k in own and own[k].shape == v.shape}
+            )
+        return Iterate(mean, factor, parameters.flatten(potential, mean))
+
+
+def _refuse_parameters(potential: Potential, learn_params: bool) -> None:
+    if potential.parameters and learn_params:
+        raise InputError(
+            f"Only the default fit can learn the model's parameters {quoted(list(potential.parameters))}. "
+            "Pass learn_params=False to hold them at their current values."
+        )
+
+
+def _finish(potential: Potential, job: Callable[[Potential], Result]) -> Posterior:
+    """Run `job`. Only one that returns may change the model's parameters."""
+
+    def whole_job(potential: Potential) -> Result:
+        with potential.parameters_at({}):
+            result = job(potential)
+        # Taken now, so that one rank can save alone later.
+        return result._replace(fingerprint=files.fingerprint(result, potential)) if potential.collective else result
+
+    posterior = Posterior(potential, potential.run_together(whole_job))
+    potential.set_parameters(posterior.params)
+    if not posterior.converged:
+        warn(f"The fit has not converged ({posterior.status}). {posterior.message}")
+    return posterior

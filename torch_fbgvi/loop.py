@@ -1,0 +1,109 @@
+"""The one loop: it steps a solver, and owns the budget, the progress bar, the callback, Ctrl-C and checkpoints."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from . import result as files
+from .errors import InputError
+from .geometry import to_cholesky
+from .potentials.base import Potential
+from .result import PathLike, Result
+from .solvers.base import Outcome, Solver, Step
+from .solvers.measurement import measure
+from .solvers.parameters import unflatten
+
+_RUNNING = Outcome("running", "It had not finished when this snapshot was taken.")
+_INTERRUPTED = Outcome("interrupted", "It was interrupted. Continue with fit(potential, init=posterior).")
+_STOPPED = Outcome("stopped", "The callback stopped it. Continue with fit(potential, init=posterior).")
+
+
+@dataclass
+class Loop:
+    """One run of a solver. `settings` are the options that a resumed run must share with its checkpoint."""
+
+    potential: Potential
+    method: str
+    settings: dict[str, Any]
+    max_steps: int
+    progress: bool
+    record: bool
+    callback: Callable[[Result], Any] | None
+    checkpoint: PathLike | None
+    checkpoint_every: int
+    history: list[Step] = field(default_factory=list)
+
+    def saved_state(self) -> dict[str, Any] | None:
+        """Take over the history and the seed of the checkpoint file, if there is one, and return its solver state."""
+        if self.checkpoint is None or not os.path.exists(self.checkpoint):
+            return None
+        result, saved = files.read(self.checkpoint, self.potential)
+        if saved is None:
+            raise InputError(
+                f"{os.fspath(self.checkpoint)!r} is a saved posterior, not a checkpoint. Load it and pass it as init=."
+            )
+        for name, value in saved["settings"].items():
+            if self.settings[name] != value and not (name == "seed" and self.settings[name] is None):
+                raise InputError(
+                    f"The checkpoint was written with {name}={value!r}, not {self.settings[name]!r}. "
+                    "Resume with the same options, or load it and pass it as init=."
+                )
+        self.settings, self.history = saved["settings"], result.history
+        return saved["solver"]
+
+    def run(self, solver: Solver) -> Result:
+        """Step until the solver, the budget or the user ends it."""
+        try:
+            outcome = self._steps(solver)
+            # Saved before the verdict on a spent budget, which is no part of the run and may raise.
+            self._save(solver, outcome or _RUNNING)
+            outcome = outcome or solver.out_of_steps()
+        except KeyboardInterrupt:
+            outcome = _INTERRUPTED
+            self._save(solver, outcome)
+        return self._result(solver, outcome, solver.elbo())
+
+    def _steps(self, solver: Solver) -> Outcome | None:
+        total = self.max_steps if self.settings["lr"] is not None else None
+        with tqdm(
+            total=total, initial=len(self.history), desc=self.method, unit=" steps", disable=not self.progress
+        ) as bar:
+            while solver.outcome is None and len(self.history) < self.max_steps:
+                step = self._step(solver)
+                self.history.append(step)
+                if self.progress:
+                    bar.set_postfix_str(f"ELBO {step.elbo:.6g}, {step.distance:.2g} sd to go", refresh=False)
+                    bar.update()
+                if len(self.history) % self.checkpoint_every == 0:
+                    self._save(solver, _RUNNING)
+                if self.callback and self.callback(self._result(solver, _RUNNING)) is True:
+                    return solver.outcome or _STOPPED
+        return solver.outcome
+
+    def _step(self, solver: Solver) -> Step:
+        measured = None
+        if self.record:
+            with self.potential.parameters_at(unflatten(self.potential, solver.iterate.parameters)):
+                measured = measure(self.potential, solver.iterate, solver.estimator)
+        before = self.potential.num_gradients
+        elbo, distance = solver.step()
+        step = Step(elbo, distance, self.potential.num_gradients - before)
+        return step._replace(elbo=measured[0], gradient_norm_squared=measured[1]) if measured else step
+
+    def _result(self, solver: Solver, outcome: Outcome, elbo: float | None = None) -> Result:
+        mean, factor, values = solver.iterate
+        if elbo is None:
+            elbo = self.history[-1].elbo if self.history else math.nan
+        parameters = unflatten(self.potential, values)
+        return Result(mean, to_cholesky(factor), parameters, self.method, *outcome, elbo, list(self.history))
+
+    def _save(self, solver: Solver, outcome: Outcome) -> None:
+        if self.checkpoint is not None:
+            saved = {"settings": self.settings, "solver": solver.state_dict()}
+            files.write(self.checkpoint, self._result(solver, outcome), self.potential, saved)

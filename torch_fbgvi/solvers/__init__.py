@@ -1,0 +1,1 @@
+"""Step control and stopping. Solvers only step: `fit` owns the loop."""

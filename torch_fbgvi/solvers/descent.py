@@ -1,0 +1,209 @@
+"""Minimising the objective F = E V - entropy on one fixed set of draws.
+
+Fixed draws make F an ordinary smooth function, so every step can be checked and shortened. Far from
+the optimum a step is `whitened_step` with η = 1/|λ| along each axis. Near it, L-BFGS first corrects
+the estimates that the step is given.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..draws import Pairs
+from ..estimators.stein import SteinEstimate, stein_estimate
+from ..geometry import color, entropy, identity_like, times
+from ..potentials.base import Potential
+from ..step import Move, Spectrum, whitened_step
+from . import parameters, secants
+from .base import Iterate, move_size
+
+# The largest step size along a flat axis. It lets an sd grow eightfold in a step.
+MAX_STEP_SIZE = 64.0
+# L-BFGS takes over once the eigenvalues of W are within this factor of one. Whitening then changes little.
+LOCAL_RANGE = 4.0
+# A step that promises more nats than this is beyond the reach of a quadratic model, and gets a ray search.
+FAR_NATS = 20.0
+# A ray search tries the multiples 2^-6 to 2^6 of the mean's step, in one call of the model.
+RAY_POWER = 6
+# Each backtrack shortens a step two- to tenfold.
+MAX_BACKTRACKS = 12
+# Rounding in the model's sum is a few units in the last place.
+NOISE_ULPS = 4.0
+_ROOT_2 = math.sqrt(2)
+
+
+class Search(NamedTuple):
+    """What descent carries from step to step, and from one set of draws to the next."""
+
+    iterate: Iterate
+    metric: Tensor
+    """Whitens the learned parameters, as the factor does the latents."""
+    secants: secants.Secants = ()
+    local: bool = False
+    length: float = 1.0
+    """The fraction of the last proposal that was accepted."""
+
+
+class Point(NamedTuple):
+    """An iterate and what the draws say of it."""
+
+    iterate: Iterate
+    objective: float
+    """Infinite if any value or gradient is not finite."""
+    estimate: SteinEstimate
+
+    def gradient(self, metric: Tensor) -> Tensor:
+        """The gradient of F as one whitened vector: mean, covariance, parameters."""
+        (_, gradient, hessian), factor = self.estimate.expectations, self.iterate.factor
+        covariance = (hessian - identity_like(factor)).reshape(-1) / _ROOT_2
+        return torch.cat([times(gradient, factor), covariance, times(self.estimate.parameter_gradient, metric)])
+
+
+class Proposal(NamedTuple):
+    """A step that has not been tried."""
+
+    search: Search
+    gradient: Tensor
+    move: Callable[[float], tuple[Move, Tensor]]
+    """A fraction of the step: the Gaussian's move, and the whitened move of the parameters."""
+    first_length: float
+    distance: float
+    """How far the optimum on these draws still is, in sds."""
+    steepness: float
+    """The largest entry of the gradient."""
+
+    def iterate_at(self, move: Move, change: Tensor) -> Iterate:
+        """Where a result of `move` leads."""
+        mean, factor, values = self.search.iterate
+        return Iterate(*move.apply(mean, factor, keep_frame=True), values + color(change, self.search.metric))
+
+
+class Descent:
+    """Proposes and checks steps for one potential and one set of draws."""
+
+    def __init__(self, potential: Potential, pairs: Pairs) -> None:
+        self.potential, self.pairs = potential, pairs
+        self.met_wall = False
+        """Whether the last attempt to advance met a point where V is not finite."""
+        self._last: Point | None = None
+
+    def at(self, iterate: Iterate) -> Point:
+        """Evaluate `iterate`, unless it was the last one evaluated."""
+        if self._last is None or self._last.iterate is not iterate:
+            self._last = self._evaluate(iterate)
+        return self._last
+
+    def last_mismatch(self) -> Tensor:
+        """`SteinEstimate.mismatch` at the last iterate that was accepted."""
+        assert self._last is not None
+        return self._last.estimate.mismatch
+
+    def noise(self, point: Point) -> float:
+        """The change in the objective that the model's rounding alone can make."""
+        return NOISE_ULPS * self.potential.epsilon * abs(point.objective)
+
+    def propose(self, search: Search) -> Proposal:
+        """The next step from a finite iterate."""
+        point = self.at(search.iterate)
+        mean, factor, values = search.iterate
+        sizes = [len(mean), factor.numel(), len(values)]
+        gradient = point.gradient(search.metric)
+        first_length = min(1.0, 4 * search.length)
+
+        if search.local and gradient.split(sizes)[1].abs().max() < LOCAL_RANGE:
+            for_mean, for_covariance, for_values = secants.correct(search.secants, gradient).split(sizes)
+            excess = Spectrum.of(for_covariance.reshape(factor.shape) * _ROOT_2)
+            first_length = min(first_length, float(2 / excess.values.abs().max()))
+
+            def move(length: float) -> tuple[Move, Tensor]:
+                corrected = excess._replace(values=1 + length * excess.values)
+                return whitened_step(length * for_mean, corrected, torch.ones_like(mean)), -length * for_values
+
+        else:
+            spectrum = Spectrum.of(point.estimate.expectations.whitened_hessian)
+            local = bool(((spectrum.values > 1 / LOCAL_RANGE) & (spectrum.values < LOCAL_RANGE)).all())
+            metric = search.metric
+            if len(values):
+                metric, settled = self._update_metric(point, metric)
+                local, gradient = local and settled, point.gradient(metric)
+            search = search._replace(metric=metric, secants=(), local=local)
+            for_mean, _, for_values = gradient.split(sizes)
+
+            def move(length: float) -> tuple[Move, Tensor]:
+                return whitened_step(
+                    for_mean, spectrum, length * spectrum.step_sizes(MAX_STEP_SIZE)
+                ), -length * for_values
+
+        whole, steepness = move(1.0)[0], gradient.abs().max()
+        # The step alone understates the distance along a slow direction that the memory has only half learned.
+        distance = max(
+            move_size(factor, whole.shift, whole.spectrum.matrix(whole.scales)),
+            float(steepness * secants.flatness(search.secants)),
+        )
+        return Proposal(search, gradient, move, first_length, distance, float(steepness))
+
+    def advance(self, proposal: Proposal) -> Search | None:
+        """Take as much of `proposal` as lowers the objective, or return None if no part does."""
+        search, gradient, length = proposal.search, proposal.gradient, proposal.first_length
+        start, ray, self.met_wall = self.at(search.iterate), None, False
+        if not search.local:
+            whole = proposal.move(1.0)[0]
+            if -float(gradient[: len(whole.shift)] @ whole.shift) > FAR_NATS:
+                ray, length = self._search_ray(search.iterate, whole), 1.0
+        for _ in range(MAX_BACKTRACKS):
+            move, change = proposal.move(length)
+            if ray is not None:
+                move = move._replace(shift=length * ray)
+            trial = self._evaluate(proposal.iterate_at(move, change))
+            step = torch.cat([move.shift, _ROOT_2 * move.spectrum.matrix(move.scales.log()).reshape(-1), change])
+            slope, rise = float(gradient @ step), trial.objective - start.objective
+            if rise <= 1e-4 * min(slope, 0.0) + self.noise(start):
+                self._last, memory = trial, search.secants
+                if search.local:
+                    memory = secants.remember(memory, step, trial.gradient(search.metric) - gradient)
+                return search._replace(iterate=trial.iterate, secants=memory, length=length)
+            self.met_wall |= math.isinf(trial.objective)
+            # The minimum of the parabola through the two values and the slope.
+            best = -slope / (2 * (rise - slope)) if rise > slope else 0.0
+            length *= min(0.5, max(0.1, best))
+        return None
+
+    def _search_ray(self, iterate: Iterate, move: Move) -> Tensor:
+        """The multiple of the mean's step with the lowest V, judged on one pair of draws each."""
+        mean, factor = move.apply(iterate.mean, iterate.factor)
+        multiples = 2.0 ** torch.arange(-RAY_POWER, RAY_POWER + 1, dtype=mean.dtype, device=mean.device)
+        centres = iterate.mean + multiples[:, None] * (mean - iterate.mean)
+        offset = color(next(iter(self.pairs))[0], factor)
+        self._assign(iterate.parameters)
+        values = self.potential.values(torch.cat([centres + offset, centres - offset]))
+        return multiples[values.reshape(2, -1).sum(0).argmin()] * move.shift
+
+    def _update_metric(self, point: Point, metric: Tensor) -> tuple[Tensor, bool]:
+        def gradient_at(values: Tensor) -> Tensor:
+            found = self._evaluate(point.iterate._replace(parameters=values))
+            return found.estimate.parameter_gradient * (1.0 if math.isfinite(found.objective) else math.nan)
+
+        return parameters.update_metric(
+            metric, point.iterate.parameters, point.estimate.parameter_gradient, gradient_at
+        )
+
+    def _assign(self, values: Tensor) -> None:
+        if len(values):
+            self.potential.set_parameters(parameters.unflatten(self.potential, values))
+
+    def _evaluate(self, iterate: Iterate) -> Point:
+        mean, factor, values = iterate
+        self._assign(values)
+        estimate = stein_estimate(self.potential, mean, factor, self.pairs, with_parameters=len(values) > 0)
+        value, gradient, hessian = estimate.expectations
+        # Zero if all are finite, and NaN if not. The squares also catch numbers that the next step would overflow on.
+        poison = 0 * (
+            times(gradient, factor).square().sum() + hessian.square().sum() + estimate.parameter_gradient.sum()
+        )
+        objective = float(value - entropy(factor) + poison)
+        return Point(iterate, objective if math.isfinite(objective) else math.inf, estimate)

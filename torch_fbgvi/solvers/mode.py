@@ -1,0 +1,71 @@
+"""The Laplace approximation: Newton's method to a mode, and the inverse Hessian there."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..draws import normal
+from ..errors import FitError
+from ..estimators.hessian import whitened_hessian_at
+from ..geometry import color, marginal_sds, times
+from ..potentials.base import Potential
+from ..step import Spectrum
+from ..tensors import make_generator, working_dtype
+from . import causes
+from .adaptive import START_JITTER, START_SD
+from .base import Iterate
+from .descent import MAX_STEP_SIZE, NOISE_ULPS, RAY_POWER
+
+# At a regular mode the Newton step vanishes and the Hessian stops changing, both far below this (in sds).
+MODE_TOLERANCE = 1e-3
+# Steps in a row with no lower point along the Newton direction. The whitening may still be improving.
+MAX_IDLE_STEPS = 30
+
+
+def find_mode(potential: Potential, max_steps: int) -> tuple[Iterate, list[float]]:
+    """N(mode, inverse Hessian), and the length of each Newton step in sds."""
+    mean = potential.start.to(working_dtype(potential.device))
+    jittered = mean + START_JITTER * normal(1, len(mean), make_generator(mean.device, "mode"), mean.dtype)[0]
+    mean = jittered if potential.values(jittered[None]).isfinite() else mean
+    factor = torch.full_like(mean, START_SD).diag()
+    multiples = 2.0 ** torch.arange(-4 * RAY_POWER, RAY_POWER + 1, dtype=mean.dtype, device=mean.device)
+    lengths: list[float] = []
+    idle = 0
+    while len(lengths) < max_steps and idle < MAX_IDLE_STEPS:
+        (value,), (gradient,), _ = potential.evaluate(mean[None])
+        hessian = whitened_hessian_at(potential, mean, factor)
+        if not (value + gradient.sum() + hessian.square().sum()).isfinite():
+            break
+        spectrum = Spectrum.of(hessian)
+        curvatures, step_sizes = spectrum.values, spectrum.step_sizes(MAX_STEP_SIZE)
+        shift = -spectrum.apply(step_sizes, times(gradient, factor))
+        step, factor = color(shift, factor), factor @ spectrum.matrix(step_sizes.sqrt())
+        lengths.append(float(shift.abs().max()))
+        tolerance = max(MODE_TOLERANCE, 100 * potential.epsilon**0.5)
+        if lengths[-1] < tolerance and (curvatures - 1).abs().max() < tolerance:
+            found = Iterate(mean + step, factor, mean.new_zeros(0))
+            if causes.too_few_digits(potential, found):
+                break
+            return found, lengths
+        values = potential.values(mean + multiples[:, None] * step)
+        noise = NOISE_ULPS * potential.epsilon * value.abs()
+        # Where rounding hides the differences, the whole Newton step is the best guess.
+        best = multiples.new_ones(()) if values[4 * RAY_POWER] <= values.min() + noise else multiples[values.argmin()]
+        idle = 0 if values.min() < value - noise else idle + 1
+        if values.min() <= value + noise:
+            mean = mean + best * step
+    raise _no_laplace(potential, factor, still_rising=idle == 0)
+
+
+def _no_laplace(potential: Potential, factor: Tensor, still_rising: bool) -> FitError:
+    log_sds = marginal_sds(factor).log()
+    names = potential.layout.names_along(log_sds, 0.7)
+    collapsed = -log_sds.min() > log_sds.max()
+    if still_rising or collapsed:
+        cause = f"found no mode: the density keeps rising, or comes to a spike, in {names}, as in a centred hierarchical model"
+    else:
+        cause = f"has no regular mode to use: the Hessian is singular or not positive definite in {names} where the density peaks"
+    return FitError(
+        f"The Laplace approximation {cause}. Use fit, which needs no mode.{causes.float64_advice(potential)}"
+    )
