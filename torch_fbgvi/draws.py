@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from .geometry import outer_sum
+from .geometry import color, is_diagonal, outer_sum
 from .tensors import CPU, derive_seed, make_generator, working_dtype
 
 # Numbers in one block of draws (32 MB in float64). It bounds memory when d is in the millions.
@@ -75,6 +75,13 @@ class Pairs:
         for block in rows.split(self._block_size):
             index = torch.addcmul(offsets, block[:, None], slopes).remainder_(count)
             yield signed[index.add_(torch.randint(2, index.shape, generator=generator, device=device), alpha=count)]
+
+
+def even_draws(mean: Tensor, factor: Tensor, count: int, seed: int) -> Tensor:
+    """About `count` draws of N(mean, L Lᵀ) that are spread evenly, for tables and plots with little noise."""
+    pairs = Pairs(-(-count // 2), len(mean), is_diagonal(factor), mean.device, seed, "even")
+    offsets = color(torch.cat([block.to(mean.dtype) for block in pairs]), factor)
+    return mean + torch.cat([offsets, -offsets])
 
 
 def _next_prime(least: int) -> int:

@@ -84,11 +84,11 @@ class Batching:
         """Apply `function`, which returns tensors, to each of `points`."""
         if self.native:
             return function(points)
-        if self.obstacle is None:
+        if self.obstacle is None and len(points) > 1:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "There is a performance drop")
                 return torch.vmap(function)(points)
-        return _join(torch.stack, [function(point) for point in points])
+        return join(torch.stack, [function(point) for point in points])
 
     def run_in_chunks(self, function: Callable[[Tensor], Any], points: Tensor) -> Any:
         """`run` on posterior draws, a chunk at a time and without a graph.
@@ -115,18 +115,18 @@ class Batching:
             raise failures[0]
         if failures:
             warn(f"The model failed at {len(failures)} of {len(points)} draws, and others take their place: {failures[0]}")
-        whole = _join(torch.cat, working)
+        whole = join(torch.cat, working)
         spares = (map_tensors(operator.itemgetter(slice(i, i + 1)), whole) for i in itertools.cycle(range(len(points) - len(failures))))
-        return _join(torch.cat, [next(spares) if result is None else result for result in results]) if failures else whole
+        return join(torch.cat, [next(spares) if result is None else result for result in results]) if failures else whole
 
 
-def _join(combine: Callable[[list[Tensor]], Tensor], results: list[Any]) -> Any:
+def join(combine: Callable[[list[Tensor]], Tensor], results: list[Any]) -> Any:
     """Combine like-shaped results leaf by leaf. A key that some result lacks is dropped."""
     first = results[0]
     if isinstance(first, dict):
-        return {k: _join(combine, [r[k] for r in results]) for k in first if all(k in r for r in results)}
+        return {k: join(combine, [r[k] for r in results]) for k in first if all(k in r for r in results)}
     if isinstance(first, (tuple, list)):
-        return tuple(_join(combine, list(column)) for column in zip(*results, strict=True))
+        return tuple(join(combine, list(column)) for column in zip(*results, strict=True))
     return combine(results)
 
 

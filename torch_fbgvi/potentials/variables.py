@@ -19,6 +19,11 @@ UNNAMED = "x"
 """The name, in tables and messages, of a variable that the user gave as a bare tensor."""
 
 
+def by_name(draws: Any) -> dict[str, Tensor]:
+    """Constrained draws as a dict, whether or not the user named them."""
+    return draws if isinstance(draws, dict) else {UNNAMED: draws}
+
+
 def bijection(name: str, constraint: Constraint) -> Transform:
     """The map from unconstrained space onto `constraint`."""
     try:

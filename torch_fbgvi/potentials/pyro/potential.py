@@ -28,9 +28,14 @@ def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Potent
     Raises:
         FBGVIError: If the model or its data cannot have a Gaussian fit. The message names the site.
     """
+    return PyroPotential(Program(check_model(model), args, kwargs))
+
+
+def check_model(model: Any) -> Callable[..., Any]:
+    """Refuse anything that cannot be a Pyro model."""
     if not callable(model):
         raise InputError(f"model must be a function or a module, but got {model!r:.80}. Pass it uncalled.")
-    return PyroPotential(Program(model, args, kwargs))
+    return model
 
 
 class PyroPotential(Potential):

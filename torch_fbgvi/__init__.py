@@ -1,0 +1,41 @@
+"""Fit the best Gaussian to a posterior, with Forward-Backward Gaussian variational inference."""
+
+from . import estimators, geometry
+from .errors import FBGVIError, FBGVIWarning
+from .estimators.hessian import smoothness
+from .fitting import bwgd, fit, laplace
+from .gaussian import GaussianVariational
+from .guide import AutoFBGVI
+from .optimizer import FBGVIOptimizer
+from .posterior import Posterior, load
+from .potentials.base import Potential
+from .potentials.data import from_data
+from .potentials.log_prob import from_log_prob
+from .potentials.module import from_module
+from .potentials.pyro.potential import from_pyro
+from .potentials.targets import GaussianPotential, LogisticPotential
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AutoFBGVI",
+    "FBGVIError",
+    "FBGVIOptimizer",
+    "FBGVIWarning",
+    "GaussianPotential",
+    "GaussianVariational",
+    "LogisticPotential",
+    "Posterior",
+    "Potential",
+    "bwgd",
+    "estimators",
+    "fit",
+    "from_data",
+    "from_log_prob",
+    "from_module",
+    "from_pyro",
+    "geometry",
+    "laplace",
+    "load",
+    "smoothness",
+]

@@ -1,0 +1,180 @@
+"""What a fit returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from . import result as files
+from .draws import even_draws
+from .errors import check_count, warn
+from .gaussian import GaussianVariational
+from .potentials.base import Potential, check_potential
+from .potentials.variables import by_name
+from .reports import arviz_export, importance, plots
+from .reports.diagnosis import DIAGNOSIS_DRAWS, Diagnosis, diagnose
+from .reports.nuts import NutsRun, run_nuts
+from .reports.summary import Summary, summarize
+from .result import PathLike, Result
+from .solvers.base import Step
+from .tensors import resolve_seed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Draws behind a table or a plot. Their error in a mean is 0.016 sd or less, below the tolerance of a fit.
+REPORT_DRAWS = 4096
+# A large model gets fewer, down to the second number, so that all of them together hold no more numbers than this.
+REPORT_NUMBERS = 2**25
+MIN_REPORT_DRAWS = 64
+
+
+class Posterior:
+    """A Gaussian in unconstrained space, with the potential that maps it back to the model's own variables.
+
+    Attributes:
+        gaussian: The `GaussianVariational`, in unconstrained space.
+        potential: What was fitted.
+        status: "converged", or why not: "max_steps", "max_draws", "stalled", "imprecise", "diverged", "stopped",
+            "interrupted" or "running".
+        message: The same in a sentence, with a remedy.
+        elbo: The evidence lower bound, as estimated at the last step.
+        history: One `Step` for each step.
+        params: The model's learnable parameters at the end of the fit, unconstrained, by name.
+        method: "FB-GVI", "BWGD" or "Laplace".
+    """
+
+    def __init__(self, potential: Potential, result: Result) -> None:
+        family = "diagonal" if result.factor.ndim == 1 else "dense"
+        mean, factor = (x.to(potential.dtype) for x in (result.mean, result.factor))
+        self.gaussian = GaussianVariational(mean, scale_tril=factor, family=family)
+        self.potential, self.params, self.method = potential, result.parameters, result.method
+        self.status, self.message, self.elbo = result.status, result.message, result.elbo
+        self.history: list[Step] = result.history
+        self._fingerprint = result.fingerprint
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit reached the best Gaussian. Whether that is good enough is a matter for `diagnose`."""
+        return self.status == "converged"
+
+    def __repr__(self) -> str:
+        shape = f"{self.gaussian.family}, d={self.gaussian.dim}"
+        head = f"Posterior({self.method}, {self.status}, ELBO {self.elbo:.2f}, {shape}, {len(self.history)} steps)"
+        return head if self.converged else f"{head}\n{self.message}"
+
+    def sample(self, num_draws: int = 1000, *, corrected: bool = False, seed: int | None = None) -> Any:
+        """Independent draws in constrained space, each site of shape (num_draws, *site shape).
+
+        Args:
+            num_draws: How many.
+            corrected: Whether to resample by Pareto-smoothed importance weights, which moves the draws from the
+                Gaussian towards the true posterior. It warns if the weights collapse.
+            seed: Leaves the global generator alone. By default the draws come from it.
+
+        Returns:
+            A dict by site name, deterministic sites included, or a tensor if the latent has no name.
+        """
+        return self._constrain(self._points(num_draws, corrected, seed))
+
+    def predict(self, *args: Any, num_draws: int = 100, seed: int | None = None, **kwargs: Any) -> Any:
+        """For a `from_module` fit: ``module(*args, **kwargs)`` under drawn weights, with a leading dimension of draws."""
+        return self.potential.predict(self.gaussian.sample(num_draws, seed), args, kwargs)
+
+    def summary(
+        self,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        *,
+        corrected: bool = False,
+        num_draws: int | None = None,
+        seed: int = 0,
+    ) -> Summary:
+        """The mean, sd and quantiles of each scalar in constrained space, as a table. See `sample` for `corrected`."""
+        note = "" if self.converged else f"The fit has not converged ({self.status}). {self.message}"
+        return summarize(self._report_draws(num_draws, corrected, seed), quantiles, note)
+
+    def diagnose(self, num_draws: int = DIAGNOSIS_DRAWS, *, seed: int = 0) -> Diagnosis:
+        """Whether to trust this fit, by importance sampling against the true density. Print the result."""
+        unfinished = None if self.converged else self.message
+        with self.potential.parameters_at(self.params):
+            return diagnose(self.potential, self.gaussian, unfinished, num_draws, resolve_seed(seed))
+
+    def nuts(
+        self, num_draws: int = 1000, *, warmup_steps: int = 50, seed: int | None = None, progress: bool = True
+    ) -> NutsRun:
+        """Run Pyro's NUTS, started and whitened by this fit, so that a short warm-up is enough."""
+        with self.potential.parameters_at(self.params):
+            return run_nuts(self.potential, self.gaussian, num_draws, warmup_steps, resolve_seed(seed), progress)
+
+    def to_arviz(self, num_draws: int = 1000, *, corrected: bool = False, seed: int = 0) -> Any:
+        """Draws as ArviZ data, with predictive and log-likelihood groups for a Pyro model. Needs the arviz extra."""
+        with self.potential.parameters_at(self.params):
+            return arviz_export.to_arviz(self.potential, self._points(num_draws, corrected, seed), resolve_seed(seed))
+
+    def plot_convergence(self) -> Figure:
+        """The ELBO and the distance still to go, by step. Like the other plots, it needs the plot extra."""
+        return plots.convergence(self.history, self.status)
+
+    def plot_intervals(self, sites: Sequence[str] | str | None = None, *, corrected: bool = False) -> Figure:
+        """The median and the central 50% and 90% intervals of each scalar, a panel for each site."""
+        return plots.intervals(self._report_draws(None, corrected, 0), sites)
+
+    def plot_pairs(self, sites: Sequence[str] | str | None = None, *, corrected: bool = False) -> Figure:
+        """Marginals, and pairs of scalars with their 50% and 90% covariance ellipses."""
+        return plots.pairs(self._report_draws(None, corrected, 0), sites)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit to a file for `load`, atomically. The file holds neither the model nor its data."""
+        mean, factor = self.gaussian.mean.detach(), self.gaussian.factor
+        result = Result(
+            mean,
+            factor,
+            self.params,
+            self.method,
+            self.status,
+            self.message,
+            self.elbo,
+            self.history,
+            self._fingerprint,
+        )
+        files.write(path, result, self.potential)
+
+    def _points(self, num_draws: int, corrected: bool, seed: int | None) -> Tensor:
+        if not corrected:
+            return self.gaussian.sample(num_draws, seed)
+        with self.potential.parameters_at(self.params):
+            return importance.resample(
+                self.potential, self.gaussian, check_count("num_draws", num_draws), resolve_seed(seed)
+            )
+
+    def _constrain(self, points: Tensor) -> Any:
+        with self.potential.parameters_at(self.params), torch.no_grad():
+            return self.potential.constrain(points)
+
+    def _report_draws(self, num_draws: int | None, corrected: bool, seed: int) -> dict[str, Tensor]:
+        if num_draws is None:
+            num_draws = max(MIN_REPORT_DRAWS, min(REPORT_DRAWS, REPORT_NUMBERS // self.gaussian.dim))
+        check_count("num_draws", num_draws, minimum=2)
+        if corrected:
+            return by_name(self.sample(num_draws, corrected=True, seed=seed))
+        return by_name(self._constrain(even_draws(self.gaussian.mean.detach(), self.gaussian.factor, num_draws, seed)))
+
+
+def load(path: PathLike, potential: Potential, *, strict: bool = True) -> Posterior:
+    """Open a file from `Posterior.save`, or a checkpoint, on the potential's device. It runs no code from the file.
+
+    Like a fit, it sets any learned parameters of the model to their fitted values.
+
+    Args:
+        path: The file.
+        potential: The same model, with the same data.
+        strict: False skips the check that the log density is the same, and compares only names and shapes.
+    """
+    posterior = Posterior(potential, files.read(path, check_potential(potential), strict)[0])
+    potential.set_parameters(posterior.params)
+    if not posterior.converged:
+        warn(f"The saved fit had not converged ({posterior.status}). {posterior.message}")
+    return posterior

@@ -1,0 +1,101 @@
+"""A model's latent sites as plain data, from which a guide can place and constrain them without the model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from pyro import poutine
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+from ...errors import InputError
+from ...tensors import private_rng
+from ..batching import validation_off
+from .checks import has_moving_support
+from .potential import PyroPotential
+from .run import is_derived, is_discrete, site_shape
+
+Description = dict[str, Any]
+"""Tensors and plain data only, so that ``torch.load(weights_only=True)`` opens it."""
+
+
+def describe(potential: PyroPotential) -> Description:
+    """The latents with their plates and supports, the discrete sites, and the learned parameters."""
+    latents = {}
+    for name, latent in potential.layout.latents.items():
+        site = potential.sites[name]
+        shape, support = site_shape(site), site["fn"].support
+        latents[name] = {
+            "start": latent.start.detach(),
+            "active": latent.active,
+            "batch_shape": list(shape[: len(shape) - site["fn"].event_dim]),
+            "plates": [(f.name, f.size, f.dim) for f in site["cond_indep_stack"] if f.vectorized],
+            # None for a support that has to come from a run of the model.
+            "support": None if has_moving_support(site) else pack_constraint(support),
+        }
+    frames = [frame for site in potential.sites.values() for frame in site["cond_indep_stack"] if frame.vectorized]
+    nesting = max((-frame.dim for frame in frames), default=0)
+    stored = potential.density.program.params
+    return {
+        "latents": latents,
+        "discrete": [n for n, s in potential.sites.items() if is_discrete(s) and not (s["is_observed"] or is_derived(s))],
+        "padding": nesting if _tolerates_padding(potential, nesting) else 0,
+        "params": {
+            name: (value, pack_constraint(stored[name][1]) if name in stored else None)
+            for name, value in potential.parameter_values().items()
+        },
+    }
+
+
+def _tolerates_padding(potential: PyroPotential, nesting: int) -> bool:
+    """Whether the model gives the same density when its latents have `nesting` batch dimensions, as ``X @ w`` does not."""
+    program = potential.density.program
+
+    def log_joint(values: dict[str, Tensor]) -> Tensor:
+        with poutine.block(), private_rng(0, potential.device), validation_off(), torch.no_grad():
+            trace = poutine.trace(poutine.condition(program.model, values)).get_trace(*program.args, **program.kwargs)
+            return torch.as_tensor(trace.log_prob_sum())
+
+    draws = potential.constrain(potential.start[None] + torch.linspace(0, 0.1, potential.dim, device=potential.device).to(potential.start))
+    plain = {name: draws[name][0] for name in potential.layout.latents}
+    missing = {name: nesting + potential.sites[name]["fn"].event_dim - value.ndim for name, value in plain.items()}
+    try:
+        padded = {name: value[(None,) * missing[name]] for name, value in plain.items()}
+        return bool(torch.allclose(log_joint(padded), log_joint(plain), equal_nan=True))
+    except Exception:
+        return False
+
+
+def pack_constraint(constraint: Any) -> Any:
+    """A constraint as its class name and its attributes."""
+    if isinstance(constraint, Constraint):
+        return {"class": _name(type(constraint)), "state": {k: pack_constraint(v) for k, v in vars(constraint).items()}}
+    if isinstance(constraint, (list, tuple)):
+        return [pack_constraint(item) for item in constraint]
+    return constraint.detach() if isinstance(constraint, Tensor) else constraint
+
+
+def unpack_constraint(packed: Any) -> Any:
+    """The inverse of `pack_constraint`. It builds only constraint classes that are already imported."""
+    if isinstance(packed, list):
+        return [unpack_constraint(item) for item in packed]
+    if not isinstance(packed, dict):
+        return packed
+    kind = next((kind for kind in _subclasses(Constraint) if _name(kind) == packed["class"]), None)
+    if kind is None:
+        raise InputError(f"The saved guide uses the constraint {packed['class']!r}. Import the module that defines it.")
+    constraint = object.__new__(kind)
+    vars(constraint).update({key: unpack_constraint(value) for key, value in packed["state"].items()})
+    return constraint
+
+
+def _name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def _subclasses(kind: type) -> Iterator[type]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _subclasses(child)

@@ -1,0 +1,114 @@
+"""What a model says of its data at posterior draws: replicates, and the log likelihood of each observation."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...errors import warn
+from ...tensors import private_rng
+from ..batching import join, validation_off
+from .potential import PyroPotential
+from .run import Block, Run, Site, is_data, is_derived, is_discrete
+from .scoring import entry_mask, site_log_prob
+
+
+class Observations(NamedTuple):
+    """Each by site name. The first two have a leading dimension of draws."""
+
+    replicates: dict[str, Tensor]
+    log_likelihoods: dict[str, Tensor]
+    data: dict[str, Tensor]
+    dims: dict[str, list[str]]
+
+
+def plate_names(site: Site, shape: Sequence[int]) -> list[str]:
+    """A name for each dimension of a value of the site: that of its plate, if it has one."""
+    names = [f"{site['name']}_dim_{axis}" for axis in range(len(shape))]
+    batch_dims = len(shape) - site["fn"].event_dim
+    if is_derived(site) and not batch_dims:
+        # pyro.deterministic counts every dimension as an event by default.
+        batch_dims = len(shape)
+    for frame in site["cond_indep_stack"]:
+        if frame.vectorized and -frame.dim <= batch_dims:
+            axis = batch_dims + frame.dim
+            if shape[axis] in (frame.size, frame.full_size):
+                names[axis] = frame.name
+    return names
+
+
+def observe(potential: PyroPotential, points: Tensor, seed: int) -> Observations:
+    """Evaluate the observed sites on all the data, at points of shape (n, d).
+
+    A site with masked entries keeps only the others, along one dimension.
+    """
+    found = Observations({}, {}, {}, {})
+    if any(is_discrete(site) and not site["is_observed"] and not is_derived(site) for site in potential.sites.values()):
+        warn(
+            "The model has discrete latents, so only its posterior is exported. For predictive and log-likelihood "
+            "groups, sum them out in the model, as dist.MixtureSameFamily does."
+        )
+        return found
+    with validation_off(), private_rng(seed, potential.device), torch.no_grad():
+        sites = _on_all_rows(potential, points)
+    for name, parts in sites.items():
+        data, seen = parts["data"][0], parts["seen"][0]
+        dims = plate_names(potential.sites[name], data.shape) if name in potential.sites else []
+        if not seen.all():
+            parts, data = {key: part[:, seen] for key, part in parts.items()}, data[seen]
+            dims = [f"{name}_seen", *dims[seen.ndim :]]
+        found.data[name], found.log_likelihoods[name], found.dims[name] = data, parts["log_likelihood"], dims
+        if "replicate" in parts:
+            found.replicates[name] = parts["replicate"]
+    return found
+
+
+def _on_all_rows(potential: PyroPotential, points: Tensor) -> dict[str, dict[str, Tensor]]:
+    """`_one_run` at every point, with the blocks of any subsampled plates put back together."""
+    plates = potential.density.plates
+    whole: dict[str, dict[str, Tensor]] = {}
+    for starts in itertools.product(*(plate.starts for plate in plates)):
+        offsets = {plate.name: start for plate, start in zip(plates, starts, strict=True)}
+        blocks = {p.name: p.block(offsets[p.name], p.num_real(offsets[p.name])) for p in plates}
+        run = functools.partial(_one_run, potential, blocks)
+        try:
+            results = join(torch.cat, [torch.vmap(run, randomness="different")(c) for c in potential.batching.chunks(points)])
+        except Exception:
+            # vmap cannot sample every distribution. A real fault shows again in the loop.
+            results = join(torch.stack, [run(point) for point in points])
+        for name, parts in results.items():
+            stack = potential.sites[name]["cond_indep_stack"] if name in potential.sites else ()
+            frames = {parts["seen"].ndim + f.dim: f for f in stack if f.vectorized and f.name in blocks}
+            for key, part in parts.items():
+                if key not in whole.setdefault(name, {}):
+                    shape = [frames[axis].full_size if axis in frames else n for axis, n in enumerate(part.shape)]
+                    whole[name][key] = part.new_empty(shape) if frames else part
+                target = whole[name][key]
+                for axis, frame in frames.items():
+                    rows = blocks[frame.name].num_real
+                    target, part = target.narrow(axis, offsets[frame.name], rows), part.narrow(axis, 0, rows)
+                if frames:
+                    target.copy_(part)
+    return whole
+
+
+def _one_run(potential: PyroPotential, blocks: Mapping[str, Block], point: Tensor) -> dict[str, dict[str, Tensor]]:
+    results = {}
+    for name, site in Run(potential.density.program, potential.layout.split(point), blocks).execute().sites.items():
+        log_prob = site_log_prob(site) if is_data(site) else None
+        if log_prob is None:
+            continue
+        fn, shape = site["fn"], log_prob.shape + site["fn"].event_shape
+        entries = torch.as_tensor(entry_mask(site), device=log_prob.device).expand(shape)
+        seen = entries.reshape(*log_prob.shape, -1).any(-1)
+        results[name] = {"log_likelihood": log_prob, "seen": seen, "data": site["value"].expand(shape)}
+        try:
+            results[name]["replicate"] = fn.expand(log_prob.shape).sample()
+        except NotImplementedError:
+            continue
+    return results
