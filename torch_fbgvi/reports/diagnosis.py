@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import check_count
 from ..gaussian import GaussianVariational
-from ..geometry import color, conditional_sds, inverse_transpose_times, marginal_sds
+from ..geometry import color, conditional_sds, inverse_transpose_times, is_diagonal, marginal_sds
 from ..potentials.base import Potential
 from ..potentials.layout import quoted
 from .importance import MAX_K_HAT, Proposal, Weights, smooth
@@ -72,7 +72,7 @@ class Diagnosis:
         rows = {
             "Optimizer converged": "yes" if self.converged else "no",
             "Gaussian good enough": "yes" if self.gaussian_is_adequate else "no",
-            "Pareto k-hat": f"{self.k_hat:.2f}" + (" (high, but the weights are nearly equal)" if excused else ""),
+            "Pareto k-hat": f"{self.k_hat:.2f}" + (" (high, but it moves no mean or sd much)" if excused else ""),
             "Effective draws": f"{self.effective_sample_size:,.0f} of {self.num_draws:,}",
             "Sd of log weights": f"{self.log_weight_sd:.2f}",
             "ELBO": f"{self.elbo:.3f} ± {self.elbo_se:.3f}",
@@ -118,7 +118,8 @@ def diagnose(
         verdict = "Unreliable: the fit converged, but the posterior is too far from this Gaussian to check or correct it."
         remedy = f"Run NUTS with posterior.nuts(), or {reparameterise}."
 
-    ratios = (heavy_logs - heavy_logs.max()).exp()
+    # Dividing by the same estimate of the Gaussian's own mass cancels all the noise for a Gaussian target.
+    ratios, unit = (heavy_logs - heavy_logs.max()).exp(), heavy.gaussian_ratios()
     return Diagnosis(
         converged=unfinished is None,
         gaussian_is_adequate=adequate,
@@ -128,8 +129,8 @@ def diagnose(
         log_weight_sd=plain_weights.log_sd,
         elbo=float(plain_logs.mean()),
         elbo_se=float(plain_logs.std()) / math.sqrt(num_draws),
-        log_evidence=float(heavy_logs.max() + ratios.mean().log()),
-        log_evidence_se=float(ratios.std() / ratios.mean()) / math.sqrt(num_draws),
+        log_evidence=float(heavy_logs.max() + (ratios.mean() / unit.mean()).log()),
+        log_evidence_se=float((ratios / ratios.mean() - unit / unit.mean()).std()) / math.sqrt(num_draws),
         mean_error=float(mean_errors.max()),
         sd_error=float(sd_errors.max()),
         departures=departures,
@@ -157,8 +158,8 @@ def _departures(potential: Potential, proposal: Proposal) -> dict[str, float]:
     squares, counts = torch.zeros_like(proposal.mean), torch.zeros_like(proposal.mean)
     for white, _ in proposal.blocks():
         values, gradients, _ = potential.evaluate(proposal.points(white))
-        own = white / proposal.factor if proposal.factor.ndim == 1 else inverse_transpose_times(proposal.factor, white.mT).mT
-        residuals = gradients - own
+        factor = proposal.factor
+        residuals = gradients - (white / factor if is_diagonal(factor) else inverse_transpose_times(factor, white.mT).mT)
         usable = residuals.isfinite() & values.isfinite()[:, None]
         squares += torch.where(usable, residuals, 0.0).square().sum(0)
         counts += usable.sum(0)

@@ -20,8 +20,8 @@ from ..tensors import CPU, make_generator, working_dtype
 
 # Above this Pareto shape, importance sampling needs more draws than anyone can afford.
 MAX_K_HAT = 0.7
-# Weights whose logs spread less than this are all but equal. The shape of their tail then says nothing.
-EVEN_WEIGHTS_SD = 0.2
+# While no weight is this many times the average, the tail holds too little for its shape to matter.
+HARMLESS_PEAK = 10.0
 # Fewer effective draws than this cannot place a mean to 0.1 sd.
 MIN_EFFECTIVE_DRAWS = 100
 # The square of a proposal's `tail`, times √d. It costs a Gaussian target about half of its effective draws.
@@ -52,7 +52,7 @@ class Weights(NamedTuple):
     def collapsed(self) -> bool:
         """Whether a few draws carry so much weight that averages under them are not to be believed."""
         few = self.effective_draws < min(MIN_EFFECTIVE_DRAWS, len(self.normalized) / 4)
-        return few or (self.k_hat > MAX_K_HAT and self.log_sd > EVEN_WEIGHTS_SD)
+        return few or (self.k_hat > MAX_K_HAT and float(self.normalized.max()) * len(self.normalized) > HARMLESS_PEAK)
 
 
 def smooth(log_weights: Tensor) -> Weights:
@@ -101,11 +101,10 @@ class Proposal:
     def blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
         """z, of shape (n, d), and the log density of the proposal at each x."""
         dim, generator = len(self.mean), make_generator(self.mean.device, *self.keys)
-        constant = log_determinant(self.factor) + dim * math.log(2 * math.pi) / 2
         size = max(1, BLOCK_NUMBERS // dim)
         for start in range(0, self.count, size):
             white = normal(min(size, self.count - start), dim, generator, self.mean.dtype)
-            log_density = -white.square().sum(1) / 2 - constant
+            log_density = self._gaussian_log_density(white)
             if self.tail:
                 log_density -= (self.tail * white).cosh().log().sum(1)
                 white = (self.tail * white).sinh() / self.tail
@@ -125,6 +124,13 @@ class Proposal:
     def log_weights(self, potential: Potential) -> Tensor:
         """log(exp(-V) / proposal) at each draw."""
         return torch.cat([-potential.values(self.points(white)) - log_density for white, log_density in self.blocks()])
+
+    def gaussian_ratios(self) -> Tensor:
+        """The density of N(m, L Lᵀ) over that of the proposal, at each draw. Its expectation is one."""
+        return torch.cat([(self._gaussian_log_density(white) - own).exp() for white, own in self.blocks()])
+
+    def _gaussian_log_density(self, white: Tensor) -> Tensor:
+        return -(white.square().sum(1) + len(self.mean) * math.log(2 * math.pi)) / 2 - log_determinant(self.factor)
 
     def adapted(self, weights: Weights, count: int) -> Proposal:
         """A fresh stream with the weighted mean and covariance of this one, if there are draws enough for those."""

@@ -1,0 +1,77 @@
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import torch_fbgvi as fbgvi
+from tests import exact
+from tests.exact import assert_site, fit_pyro
+
+
+def assert_regression(features, outcomes, prior_sd):
+    target = exact.linear_posterior(features, outcomes, 1.0, prior_sd)
+    posterior = fit_pyro(exact.regression, features, outcomes, prior_sd=prior_sd)
+    assert_site(posterior, "w", target.mean, target.stddev)
+    assert posterior.sample(1)["w"].dtype == features.dtype
+
+
+def test_float32_with_a_calendar_year_as_predictor(float32, device):
+    years = 1990 + 30 * torch.rand(500)
+    features, outcomes = torch.stack([years**0, years], 1), 0.05 * years - 80 + torch.randn(500)
+    assert_regression(features.to(device), outcomes.to(device), 100.0)
+
+
+def test_predictors_over_eight_orders_of_magnitude():
+    features = torch.randn(100, 4) * torch.tensor([0, 2e4, 10, 1e-4]) + torch.tensor([1, 5e4, 40, 0])
+    assert_regression(features, features @ torch.tensor([300, 2e-3, -1.5, 4e3]) + torch.randn(100), 1e4)
+
+
+def test_python_float_priors_beside_float64_data(float32):
+    features, outcomes = (x.double() for x in exact.regression_data(50, 2))
+
+    def model():
+        weights = pyro.sample("w", dist.Normal(0.0, 5.0).expand([2]).to_event(1))
+        pyro.sample("y", dist.Normal(features @ weights, 1.0).to_event(1), obs=outcomes)
+
+    target = exact.linear_posterior(features, outcomes, 1.0, 5.0)
+    assert_site(fit_pyro(model), "w", target.mean, target.stddev)
+
+
+def test_a_cholesky_that_fails_far_from_the_mode():
+    squared_gaps = (torch.linspace(0, 12, 40)[:, None] - torch.linspace(0, 12, 40)) ** 2
+
+    def process(length, noise):
+        kernel = (-squared_gaps / 2 / length[..., None, None] ** 2).exp() + noise[..., None, None] ** 2 * torch.eye(40)
+        return dist.MultivariateNormal(torch.zeros(40), kernel)
+
+    outcomes = process(torch.tensor(1.0), torch.tensor(0.1)).sample()
+    priors = dist.LogNormal(0.0, 0.5), dist.LogNormal(-25.0, 15.0)
+
+    def model():
+        pyro.sample("y", process(pyro.sample("length", priors[0]), pyro.sample("noise", priors[1])), obs=outcomes)
+
+    def log_density(length, noise):
+        return process(length, noise).log_prob(outcomes) + priors[0].log_prob(length) + priors[1].log_prob(noise)
+
+    means, sds = exact.grid_moments(log_density, torch.linspace(0.3, 2, 50), torch.linspace(0.03, 0.25, 50))
+    assert_site(fit_pyro(model), "noise", means[1], sds[1])
+
+
+def test_a_branch_on_a_latent_runs_in_a_loop_with_one_notice():
+    def model():
+        t = pyro.sample("t", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(t + t**2 if t > 0 else t, 0.25), obs=torch.tensor(0.0))
+
+    with pytest.warns(fbgvi.FBGVIWarning, match="if t > 0") as caught:
+        posterior = fit_pyro(model)
+    assert len(caught) == 1
+    mean, sd = exact.grid_moments(lambda t: -(t**2) / 2 - 8 * (t + t.relu() ** 2) ** 2, torch.linspace(-3, 3, 500))
+    assert_site(posterior, "t", mean[0], sd[0])
+
+
+@pytest.mark.parametrize(("bug", "kind"), [(lambda x: x @ torch.ones(3), RuntimeError), (lambda x: x[5], IndexError)])
+def test_a_bug_in_the_model_keeps_its_traceback(bug, kind):
+    with pytest.raises(kind) as caught:
+        fit_pyro(lambda: bug(pyro.sample("x", dist.Normal(torch.zeros(2), 1.0).to_event(1))))
+    assert not isinstance(caught.value, fbgvi.FBGVIError)
+    assert str(caught.traceback[-1].path) == __file__

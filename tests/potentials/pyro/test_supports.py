@@ -1,0 +1,109 @@
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.distributions import constraints
+from torch.testing import assert_close
+
+import torch_fbgvi as fbgvi
+from tests import exact
+from tests.exact import assert_site, fit_pyro
+
+PRIORS = {
+    "positive": lambda: dist.Gamma(50.0, 5.0),
+    "unit interval": lambda: dist.Beta(30.0, 50.0),
+    "interval": lambda: dist.AffineBeta(30.0, 50.0, -3.0, 10.0),
+    "simplex": lambda: dist.Dirichlet(torch.tensor([[60.0, 25, 40, 90], [30, 80, 45, 20]])),
+    "correlation factor": lambda: dist.LKJCholesky(3, 40.0),
+    "vector": lambda: dist.MultivariateNormal(torch.ones(2), torch.tensor([[2.0, 1], [1, 1]])),
+    "ordered": lambda: dist.TransformedDistribution(
+        dist.Normal(torch.zeros(3), 0.2).to_event(1), dist.transforms.OrderedTransform()
+    ),
+    "positive definite": lambda: dist.Wishart(torch.tensor(80.0), torch.tensor([[2.0, 1], [1, 1]])),
+}
+
+
+@pytest.mark.filterwarnings("ignore:vmap cannot", "ignore:Singular sample")
+@pytest.mark.parametrize("kind", PRIORS)
+def test_a_prior_alone_is_recovered(kind):
+    prior = PRIORS[kind]()
+    posterior, expected = fit_pyro(lambda: pyro.sample("x", prior)), prior.sample((40_000,))
+    draws, varies = posterior.sample(6000)["x"], expected.std(0) > 0
+    assert posterior.converged
+    assert posterior.elbo == pytest.approx(0, abs=0.05)
+    assert prior.support.check(draws).all()
+    draws, expected = draws[:, varies], expected[:, varies]
+    exact.assert_moments(draws.mean(0), draws.std(0), expected.mean(0), expected.std(0), 0.1)
+
+
+@pytest.mark.parametrize(
+    ("support", "shape"),
+    [
+        (constraints.less_than(2.0), ()),
+        (constraints.softplus_positive, ()),
+        (constraints.positive_ordered_vector, (3,)),
+        (constraints.corr_matrix, (2, 2)),
+        (constraints.lower_cholesky, (2, 2)),
+        (constraints.stack([constraints.positive, constraints.unit_interval], -1), (2,)),
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:vmap cannot")
+def test_draws_lie_in_a_flat_priors_support(support, shape):
+    def model():
+        value = pyro.sample("x", dist.ImproperUniform(support, (), shape))
+        pyro.factor("pull", -20 * (value - 0.7).square().sum())
+
+    posterior = fit_pyro(model)
+    assert posterior.converged
+    assert support.check(posterior.sample(100)["x"]).all()
+
+
+def test_an_improper_prior():
+    counts = torch.poisson(torch.full((30,), 4.0))
+
+    def model():
+        rate = pyro.sample("rate", dist.ImproperUniform(constraints.positive, (), ()))
+        pyro.sample("y", dist.Poisson(rate).expand([30]).to_event(1), obs=counts)
+
+    assert_site(fit_pyro(model), "rate", (counts.sum() + 1) / 30, (counts.sum() + 1).sqrt() / 30)
+
+
+def test_a_support_that_depends_on_another_latent():
+    def model():
+        cap = pyro.sample("cap", dist.LogNormal(2.0, 0.1))
+        pyro.sample("y", dist.Normal(pyro.sample("level", dist.Uniform(0.0, cap)), 0.4), obs=torch.tensor(4.0))
+
+    def log_density(cap, level):
+        inside = dist.LogNormal(2.0, 0.1).log_prob(cap) - cap.log() - ((level - 4) / 0.4) ** 2 / 2
+        return torch.where(level < cap, inside, -torch.inf)
+
+    means, sds = exact.grid_moments(log_density, torch.linspace(3, 14, 300), torch.linspace(1, 7, 300))
+    posterior = fit_pyro(model)
+    assert_site(posterior, "level", means[1], sds[1])
+    draws = posterior.sample(1000)
+    assert (draws["level"] < draws["cap"]).all()
+
+
+def test_ordered_cutpoints_run_in_a_loop():
+    classes = (torch.rand(200).logit()[:, None] > torch.tensor([-0.7, 0.9])).sum(1)
+
+    def model():
+        cuts = pyro.sample("cuts", dist.ImproperUniform(constraints.ordered_vector, (), (2,)))
+        with pyro.plate("rows", 200):
+            pyro.sample("y", dist.OrderedLogistic(torch.zeros(200), cuts), obs=classes)
+
+    def log_density(low, high):
+        shares = torch.stack([low.sigmoid(), high.sigmoid() - low.sigmoid(), 1 - high.sigmoid()], 1)
+        return shares.log() @ classes.bincount().double()
+
+    with pytest.warns(fbgvi.FBGVIWarning, match="vmap cannot"):
+        posterior = fit_pyro(model)
+    assert_site(posterior, "cuts", *exact.grid_moments(log_density, torch.linspace(-2, 0, 99), torch.linspace(0.1, 2, 99)))
+
+
+def test_the_potential_is_the_negative_log_joint_with_its_jacobian():
+    point = torch.randn(10)
+    values = {"mu": point[0], "tau": point[1].exp(), "z": point[2:]}
+    joint = pyro.poutine.trace(pyro.condition(exact.eight_schools, values)).get_trace().log_prob_sum()
+    assert_close(fbgvi.from_pyro(exact.eight_schools)(point), -joint - point[1])

@@ -1,0 +1,71 @@
+"""Under a default device of "meta", a tensor made without `device=` cannot meet the CPU inputs. That stands in for CUDA."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import torch_fbgvi as fbgvi
+from tests import exact
+from torch_fbgvi.estimators import Cubature, Exact, Hessian
+
+
+@pytest.fixture
+def data():
+    return exact.logistic_data(200, 2)
+
+
+def model(features, labels, batch_size):
+    zero = features.new_zeros(())
+    scale = pyro.sample("scale", dist.LogNormal(pyro.param("centre", zero.clone()), zero + 0.1))
+    weights = pyro.sample("w", dist.Normal(zero, scale).expand([2]).to_event(1))
+    with pyro.plate("rows", 200, subsample_size=batch_size, device=features.device) as rows:
+        pyro.sample("y", dist.Bernoulli(logits=features[rows] @ weights), obs=labels[rows])
+
+
+@pytest.mark.parametrize(("family", "batch_size"), [("dense", None), ("diagonal", 60)])
+def test_a_pyro_fit_and_its_reports(data, tmp_path, family, batch_size):
+    with torch.device("meta"):
+        guide = fbgvi.AutoFBGVI(model, family=family, progress=False, checkpoint=tmp_path / "run.pt")
+        posterior = guide.fit(*data, batch_size)
+        assert posterior.diagnose(1000).converged
+        assert "w[1]" in str(posterior.summary())
+        loaded = fbgvi.load(tmp_path / "run.pt", posterior.potential)
+        results = [loaded.sample(2), posterior.sample(2, corrected=True), guide.quantiles([0.1])]
+    assert {value.device.type for result in results for value in result.values()} == {"cpu"}
+
+
+@pytest.mark.parametrize("estimator", [None, Exact(), Cubature(), Cubature(5), Hessian(4, 1.0)])
+def test_each_estimator(data, estimator):
+    with torch.device("meta"):
+        posterior = fbgvi.fit(fbgvi.LogisticPotential(*data), estimator=estimator, seed=0, progress=False, record=True)
+    assert posterior.converged
+
+
+def test_the_other_adapters_and_baselines(data):
+    start, layer = torch.zeros(2), torch.nn.Linear(2, 1)
+    with torch.device("meta"):
+        potentials = [
+            fbgvi.from_log_prob(exact.skewed, start),
+            fbgvi.from_module(layer, lambda net: -net(data[0]).square().sum()),
+            fbgvi.from_data(exact.skewed, lambda x, rows: -(rows - x).square().sum(), data[0].split(70), start),
+            fbgvi.GaussianPotential(start, 2.0),
+        ]
+        for potential in potentials:
+            assert exact.fit(potential).converged
+            assert fbgvi.laplace(potential).converged
+            assert fbgvi.smoothness(potential) > 0
+
+
+@pytest.mark.parametrize("family", ["dense", "diagonal"])
+@pytest.mark.parametrize(("precondition", "num_draws"), [(True, 64), (True, 2), (False, 64)])
+def test_the_optimizer(family, precondition, num_draws):
+    start = torch.zeros(2)
+    with torch.device("meta"):
+        q = fbgvi.GaussianVariational(start, family=family)
+        optimizer = fbgvi.FBGVIOptimizer(q, 0.1, precondition, average_after=0)
+        for _ in range(2):
+            (-exact.skewed(q(num_draws)).mean()).backward()
+            optimizer.step()
+        assert optimizer.averaged().mean.any()
+        assert q.log_prob(q.sample(2)).device.type == "cpu"
