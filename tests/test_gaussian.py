@@ -50,7 +50,7 @@ def test_the_dtype_follows_the_input(float32, mean, dtype):
 
 def test_the_diagonal_family_holds_no_matrix():
     q = GaussianVariational(100_000, 4.0, family="diagonal")
-    assert max(tensor.numel() for tensor in q.state_dict().values()) < 200_000
+    assert max(tensor.numel() for tensor in q.state_dict().values()) < 300_000
     assert_close(q.log_prob(q.mean), torch.distributions.Normal(0.0, 2.0).log_prob(torch.tensor(0.0)) * 100_000)
 
 

@@ -51,10 +51,19 @@ def test_defaults_fit_a_regression_in_raw_units():
     exact.assert_moments(q.mean, q.stddev, torch.cat([estimate, sigma.log()[None]]), sds, 0.1)
 
 
-@pytest.mark.parametrize(("dim", "num_draws", "steps"), [(40, 16, 600), (5, 2, 800), (5, 1, 1500)])
-def test_fewer_than_2d_draws(dim, num_draws, steps):
+@pytest.mark.parametrize("scale", [1.0, 1e-3])
+@pytest.mark.parametrize(("dim", "num_draws"), [(40, 16), (5, 2), (5, 3)])
+def test_fewer_than_2d_draws(dim, num_draws, scale):
     target = exact.gaussian_target(dim, 1e4)
-    assert exact.kl_to(train(fresh(dim), target.log_prob, steps, num_draws), target) < 0.01
+    target = MultivariateNormal(target.mean, scale_tril=scale * target.scale_tril)
+    assert exact.kl_to(train(fresh(dim), target.log_prob, 800, num_draws), target) < 0.01
+
+
+def test_a_single_draw_works_near_the_target_and_warns_once():
+    target = exact.gaussian_target(5, 1e4)
+    with pytest.warns(fbgvi.FBGVIWarning, match=r"q\(2\)") as caught:
+        assert exact.kl_to(train(fresh(5), target.log_prob, 800, 1), target) < 0.01
+    assert len(caught) == 1
 
 
 def test_the_diagonal_family_finds_the_conditional_sds():

@@ -8,7 +8,10 @@ import numbers
 import os
 import warnings
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+import torch
+
+# torch wraps an optimizer's step in frames of its own.
+_LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (__file__, torch.__file__))
 
 
 class FBGVIError(Exception):
@@ -28,9 +31,9 @@ class FBGVIWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue an `FBGVIWarning` that points at the first frame outside this package."""
+    """Issue an `FBGVIWarning` that points at the first frame of the user's code."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FBGVIWarning, stacklevel=level)
 

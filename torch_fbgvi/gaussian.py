@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,21 @@ from .tensors import CPU, as_float_tensor, make_generator, resolve_seed, working
 
 # With fewer pairs, rescaling each coordinate to unit variance thins the tails enough to bias a fit.
 MIN_DIAGONAL_PAIRS = 8
+# Draws whose average is further than this from the mean, in sds, did not cancel. Rounding leaves far less.
+UNBALANCED = 0.01
+
+
+class Gradients(NamedTuple):
+    """The estimates in ``.grad``."""
+
+    gradient: Tensor
+    """b."""
+    hessian: Tensor
+    """W, before it is symmetrised."""
+    noise: float = 0.0
+    """The relative variance that too few draws leave in W."""
+    unpaired: bool = False
+    """Whether the draws came singly."""
 
 
 class GaussianVariational(nn.Module):
@@ -57,7 +72,7 @@ class GaussianVariational(nn.Module):
         # These two stay zero. Their .grad carries the rest of what a step needs, so that gradient accumulation
         # and DistributedDataParallel treat it like any other gradient. See `_Draw`.
         self._stretch = nn.Parameter(torch.zeros_like(factor))
-        self._tally = nn.Parameter(factor.new_zeros(factor.numel() + 2))
+        self._tally = nn.Parameter(factor.new_zeros(factor.numel() + len(mean) + 2))
         self._seed = -1 if seed is None else resolve_seed(seed)
         self._calls = 0
 
@@ -97,14 +112,14 @@ class GaussianVariational(nn.Module):
         diagonal, dtype = geometry.is_diagonal(self.factor), working_dtype(self.mean.device)
         generator = make_generator(self.mean.device, self._next_seed())
         pairs, odd = divmod(num_draws, 2)
-        white = normal(pairs + odd, self.dim, generator, dtype)
-        half, extra = white[:pairs], white[pairs:]
+        white, noise = normal(pairs + odd, self.dim, generator, dtype), 0.0
         if pairs >= (MIN_DIAGONAL_PAIRS if diagonal else self.dim):
-            half, extra = standardize(half, diagonal) * math.sqrt(num_draws / (2 * pairs)), torch.zeros_like(extra)
-            noise = 0.0
+            half = standardize(white[:pairs], diagonal) * math.sqrt(num_draws / (2 * pairs))
+            white = torch.cat([half, -half, torch.zeros_like(white[pairs:])])
         else:
-            noise = (2 if diagonal else self.dim + 1) / (pairs + odd)
-        white = torch.cat([half, -half, extra]).to(self.mean.dtype)
+            noise = (2 if diagonal else self.dim + 1) / len(white)
+            white = _balanced(white, odd) if pairs else white
+        white = white.to(self.mean.dtype)
         return _Draw.apply(self.mean, self._stretch, self._tally, self.factor, white, noise)
 
     def sample(self, num_draws: int, seed: int | None = None) -> Tensor:
@@ -135,19 +150,23 @@ class GaussianVariational(nn.Module):
         value, gradient, whitened_hessian = (part.to(self.mean.dtype) for part in expectations)
         return value + gradient @ (self.mean - self.mean.detach()) + (whitened_hessian * self._stretch).sum()
 
-    def _from_grads(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, float] | None:
-        """b, W before it is symmetrised, and the relative variance that too few draws leave in W. None if no grad."""
+    def _from_grads(self, dtype: torch.dtype) -> Gradients | None:
+        """What ``backward()`` has left for the optimizer, or None if nothing."""
         if self.mean.grad is None and self._stretch.grad is None:
             return None
         if self.mean.grad is None or self._stretch.grad is None:
             raise FitError("The loss does not depend on draws from q. Compute it from q(num_draws), not from q.mean.")
         gradient, hessian = self.mean.grad.to(dtype), self._stretch.grad.to(dtype)
         if self._tally.grad is None:
-            return gradient, hessian, 0.0
+            return Gradients(gradient, hessian)
         tally = self._tally.grad.to(dtype)
         tally = tally / tally[-1].clamp(min=torch.finfo(dtype).tiny)
-        # A control variate: near the optimum the estimate of W errs as the sample covariance of the draws does.
-        return gradient, hessian - tally[:-2].reshape(hessian.shape), float(tally[-2])
+        excess, drift, noise, _ = tally.split([hessian.numel(), self.dim, 1, 1])
+        if not noise:
+            return Gradients(gradient, hessian)
+        # Control variates: near the optimum the estimates err as the sample mean and covariance of the draws do.
+        gradient = gradient - geometry.inverse_transpose_times(self.factor.to(dtype), drift)
+        return Gradients(gradient, hessian - excess.reshape(hessian.shape), float(noise), bool(drift.norm() > UNBALANCED))
 
     def _next_seed(self) -> int:
         """Advance the stream of training draws, and return a seed for the next set."""
@@ -169,8 +188,8 @@ class GaussianVariational(nn.Module):
 class _Draw(torch.autograd.Function):
     """x = m + L(I + A)z at A = 0. By Stein's identity the gradient in A estimates the whitened Hessian.
 
-    The gradient of `tally` is no derivative. It holds the draws' sample covariance minus I, their noise
-    level, and a count to divide both by.
+    The gradient of `tally` is no derivative. It holds the draws' sample covariance minus I, their mean,
+    their noise level, and a count to divide those by.
     """
 
     @staticmethod
@@ -185,13 +204,21 @@ class _Draw(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradients: Tensor) -> tuple[Tensor | None, ...]:
         factor, white, diagonal = ctx.factor, ctx.white, geometry.is_diagonal(ctx.factor)
-        tally = factor.new_zeros(factor.numel() + 2)
+        tally = factor.new_zeros(factor.numel() + len(factor) + 2)
         tally[-2], tally[-1] = ctx.noise, 1.0
         if ctx.noise:
             excess = geometry.outer_sum(white, white, diagonal) / len(white) - geometry.identity_like(factor)
-            tally[:-2] = excess.reshape(-1)
+            tally[:-2] = torch.cat([excess.reshape(-1), white.mean(0)])
         stretch = geometry.outer_sum(geometry.times(gradients, factor), white, diagonal)
         return gradients.sum(0), stretch, tally, None, None, None
+
+
+def _balanced(white: Tensor, odd: int) -> Tensor:
+    """Standard normal draws that sum to zero: antithetic pairs, and for an odd count a triple at 120 degrees."""
+    if not odd:
+        return torch.cat([white, -white])
+    half, along, across = white[:-2], white[-2], math.sqrt(3) * white[-1]
+    return torch.vstack([half, -half, along, (across - along) / 2, (-across - along) / 2])
 
 
 def _mean_and_factor(mean_or_dim: Any, covariance: Any, scale_tril: Any, family: str) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .errors import FitError, InputError, check_count, check_positive, warn
-from .gaussian import GaussianVariational
+from .gaussian import GaussianVariational, Gradients
 from .geometry import is_diagonal, symmetrize, to_cholesky
 from .step import DEFAULT_LR, Trust, complete_hessian, plain_step, preconditioned_step
 from .tensors import working_dtype
@@ -96,7 +96,10 @@ class FBGVIOptimizer(torch.optim.Optimizer):
         if found is None or lr == 0:
             return loss
         state = self.state[q.mean]
-        update = self._update(*found, lr, group["precondition"], state)
+        if found.unpaired and group["precondition"] and not state.get("warned"):
+            state["warned"] = True
+            warn("One draw cannot tell a distant mean from too wide a q, so a cold start may stall. Use q(2) or more.")
+        update = self._update(found, lr, group["precondition"], state)
         if update is None:
             self._skip(state)
             return loss
@@ -117,16 +120,9 @@ class FBGVIOptimizer(torch.optim.Optimizer):
         mean, factor = (state[key].to(self.q.factor) for key in ("average_mean", "average_factor"))
         return GaussianVariational(mean, scale_tril=factor, family=self.q.family)
 
-    def _update(
-        self,
-        gradient: Tensor,
-        hessian: Tensor,
-        noise: float,
-        lr: float,
-        precondition: bool,
-        state: dict[str, Any],
-    ) -> dict[str, Tensor] | None:
+    def _update(self, found: Gradients, lr: float, precondition: bool, state: dict[str, Any]) -> dict[str, Tensor] | None:
         """The new mean, factor and state in q's dtype, or None if anything is not finite."""
+        gradient, hessian, noise, _ = found
         if not (gradient.sum() + hessian.sum()).isfinite():
             return None
         mean, factor = self.q.mean.to(gradient), self.q.factor.to(gradient)

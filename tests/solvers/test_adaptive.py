@@ -8,11 +8,17 @@ from tests.exact import fit
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("log_prob", [exact.skewed, exact.banana, lambda x: -(x - 1).abs().sum(-1)])
+@pytest.mark.parametrize("log_prob", [exact.skewed, exact.banana])
 def test_it_reaches_the_best_gaussian(log_prob, seed):
     posterior = fit(fbgvi.from_log_prob(log_prob, 2), seed=seed)
     assert posterior.converged
-    exact.assert_gaussian(posterior.gaussian, exact.best_gaussian(log_prob, 2, order=100))
+    exact.assert_gaussian(posterior.gaussian, exact.best_gaussian(log_prob, 2, order=40))
+
+
+def test_a_density_with_a_kink():
+    posterior = fit(fbgvi.from_log_prob(lambda x: -(x - 1).abs().sum(), 2))
+    assert posterior.converged
+    exact.assert_moments(posterior.gaussian.mean, posterior.gaussian.stddev, 1.0, (torch.pi / 2) ** 0.5, 0.05)
 
 
 def test_a_long_curved_valley_is_followed_to_its_end():

@@ -22,7 +22,7 @@ MIN_PAIRS = 32
 
 
 class SteinEstimate(NamedTuple):
-    """The expectations, and two by-products of the same evaluations."""
+    """The expectations, and by-products of the same evaluations."""
 
     expectations: Expectations
     parameter_gradient: Tensor
@@ -30,6 +30,8 @@ class SteinEstimate(NamedTuple):
     mismatch: Tensor
     """For each whitened coordinate, by how much the slope of V's values differs from that of its gradients,
     beyond what noise explains. It is positive only where ∇V is not the derivative of V."""
+    spread: Tensor
+    """The sd of log q + V over the draws. The noise in the estimates is of that order, and zero for an exact fit."""
 
 
 # Standard errors that a mismatch must exceed. Noise does not reach this even among a million coordinates.
@@ -42,7 +44,7 @@ def stein_estimate(
     """Estimate by Stein's identity, W = E[(Lᵀ∇V) zᵀ], on the points m ± Lz. It is exact for a Gaussian target."""
     value, gradient, cross = mean.new_zeros(()), torch.zeros_like(mean), torch.zeros_like(factor)
     unexplained, unexplained_squares = torch.zeros_like(mean), torch.zeros_like(mean)
-    parameter_gradients = []
+    parameter_gradients, excesses = [], []
     for white in pairs:
         offsets = color(white, factor)
         found = potential.evaluate(torch.cat([mean + offsets, mean - offsets]), with_parameters)
@@ -52,6 +54,7 @@ def stein_estimate(
         gradient += block_gradient
         cross += outer_sum(gradients_above - gradients_below, white, is_diagonal(factor))
         parameter_gradients.append(found.parameter_gradient)
+        excesses.append(found.values - torch.linalg.vector_norm(white, dim=1).square().repeat(2) / 2)
         odd = (above - below) / 2 - offsets @ (block_gradient / len(found.values))
         unexplained += odd @ white
         unexplained_squares += odd.square() @ white.square()
@@ -59,7 +62,7 @@ def stein_estimate(
     whitened_hessian = symmetrize(times(cross.t(), factor)) / count
     mismatch = (unexplained.abs() - _MISMATCH_ERRORS * unexplained_squares.sqrt()) / pairs.count
     expectations = Expectations(value / count, gradient / count, whitened_hessian)
-    return SteinEstimate(expectations, torch.stack(parameter_gradients).sum(0) / count, mismatch)
+    return SteinEstimate(expectations, torch.stack(parameter_gradients).sum(0) / count, mismatch, torch.cat(excesses).std())
 
 
 def least_pairs(dim: int, diagonal: bool) -> int:

@@ -16,7 +16,7 @@ from ..estimators.stein import least_pairs
 from ..geometry import as_matrix, is_diagonal
 from ..potentials.base import Potential
 from ..tensors import make_generator, working_dtype
-from . import causes, parameters
+from . import causes, parameters, secants
 from .base import Iterate, Outcome, gap
 from .descent import Descent, Proposal, Search
 
@@ -38,6 +38,8 @@ DISTANCE_SHARE = 0.25
 # The whitening misses correlations in the diagonal family, and those with learned parameters. A slow direction
 # there shows only once the gradient is this small.
 BLIND_STEEPNESS = 1e-5
+# The most that the spread of the log weights counts for. Beyond it, it grows with d and not with any one error.
+MAX_SPREAD = 2.0
 # Descent has stalled when this many steps gain no more than rounding or a negligible distance would.
 PATIENCE = 6
 # Stalls far from an optimum, on this many sets in a row, end the fit. A kink in V stalls only the smaller sets.
@@ -59,6 +61,7 @@ class _State(NamedTuple):
     previous: Iterate | None = None
     """The optimum on the set before."""
     previous_pairs: int = 0
+    previous_error: float = math.inf
     stalls: int = 0
     elbo: float = math.nan
     distance: float = math.inf
@@ -162,6 +165,9 @@ class AdaptiveSolver:
         state["previous"] = state["previous"] and Iterate(*state["previous"])
         state["outcome"] = state["outcome"] and Outcome(*state["outcome"])
         self._state = _State(**state)
+        if self._state.objectives and self._state.outcome is None:
+            # An unbroken run has evaluated this iterate already, and does not count it in its next step.
+            self._descent_for(self._state).at(self._state.search.iterate)
 
     def _cold_start(self, learn: bool) -> Iterate:
         mean = self.potential.start.to(working_dtype(self.potential.device))
@@ -251,14 +257,20 @@ class AdaptiveSolver:
         stalls = state.stalls + 1 if proposal.distance > 2 * self.tolerance else 0
         return self._finish_set(descent, state._replace(search=search, stalls=stalls), max(error, proposal.distance))
 
-    def _finish_set(self, descent: Descent, state: _State, error: float) -> _State:
+    def _finish_set(self, descent: Descent, state: _State, measured: float) -> _State:
+        # Two sets can agree by chance. That is not believed while both the noise within this set, amplified by the
+        # slowest direction, and the comparison before this one point to a much larger error.
+        spread = min(MAX_SPREAD, float(descent.last_estimate().spread))
+        within = spread * float(secants.flatness(state.search.secants))
+        before = state.previous_error * math.sqrt(max(1, state.previous_pairs))
+        error = max(measured, min(within, before) / math.sqrt(state.num_pairs) / 2)
         if error <= self.tolerance or state.stalls >= MAX_STALLS or state.num_pairs >= self._max_pairs:
             return state._replace(outcome=self._verdict(descent, state, error))
         # A large step in the number of draws makes a chance agreement of two sets harmless. Where a set is 2d draws,
         # the many coordinates do that already.
         growth = 2.0 if self.potential.dim > 2 * WARM_UP_DIM else 4.0
         if state.previous is not None:
-            growth = min(8.0, max(growth, 1.5 * (min(error, 1.0) / self.tolerance) ** 2))
+            growth = min(8.0, max(growth, 1.5 * (min(measured, 1.0) / self.tolerance) ** 2))
         pairs = int(growth * state.num_pairs)
         return state._replace(
             stage=state.stage + 1,
@@ -266,12 +278,13 @@ class AdaptiveSolver:
             objectives=(),
             previous=state.search.iterate,
             previous_pairs=state.num_pairs,
+            previous_error=measured,
         )
 
     def _verdict(self, descent: Descent, state: _State, error: float) -> Outcome:
         potential, iterate = self.potential, state.search.iterate
         imprecise = causes.too_few_digits(potential, iterate)
-        jump = causes.unexplained_slope(potential, descent.last_mismatch())
+        jump = causes.unexplained_slope(potential, descent.last_estimate().mismatch)
         if error <= self.tolerance and not imprecise and not jump:
             return Outcome(
                 "converged", f"The estimated error in any mean or sd is at most {max(error, state.distance):.1g} sd."

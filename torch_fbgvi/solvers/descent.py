@@ -98,10 +98,10 @@ class Descent:
             self._last = self._evaluate(iterate)
         return self._last
 
-    def last_mismatch(self) -> Tensor:
-        """`SteinEstimate.mismatch` at the last iterate that was accepted."""
+    def last_estimate(self) -> SteinEstimate:
+        """The estimate at the last iterate that was accepted."""
         assert self._last is not None
-        return self._last.estimate.mismatch
+        return self._last.estimate
 
     def noise(self, point: Point) -> float:
         """The change in the objective that the model's rounding alone can make."""
@@ -153,7 +153,9 @@ class Descent:
         start, ray, self.met_wall = self.at(search.iterate), None, False
         if not search.local:
             whole = proposal.move(1.0)[0]
-            if -float(gradient[: len(whole.shift)] @ whole.shift) > FAR_NATS:
+            # On a ridge the mean must get away before the sd has grown to span the modes on both sides.
+            on_ridge = bool(whole.spectrum.values.min() < 0)
+            if on_ridge or -float(gradient[: len(whole.shift)] @ whole.shift) > FAR_NATS:
                 ray, length = self._search_ray(search.iterate, whole), 1.0
         for _ in range(MAX_BACKTRACKS):
             move, change = proposal.move(length)

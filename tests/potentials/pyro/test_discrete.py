@@ -63,12 +63,13 @@ def test_a_python_branch_on_a_discrete_latent(infer):
     assert_site(fit_pyro(model), "mu", mean[0], sd[0])
 
 
-def test_a_model_that_reduces_over_enumerated_values_is_refused():
+@pytest.mark.parametrize("combine", [lambda mu, on: mu + on.sum(), lambda mu, on: (mu * on).sum()])
+def test_a_model_that_reduces_over_enumerated_values_is_refused(combine):
     def model():
         mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
         with pyro.plate("switches", 3):
             switches = pyro.sample("on", dist.Bernoulli(0.5))
-        pyro.sample("y", dist.Normal(mu + switches.sum(), 1.0), obs=torch.tensor(1.0))
+        pyro.sample("y", dist.Normal(combine(mu, switches), 1.0), obs=torch.tensor(1.0))
 
     with pytest.raises(fbgvi.FBGVIError, match="summed out"):
         fit_pyro(model)

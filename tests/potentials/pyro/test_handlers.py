@@ -116,7 +116,7 @@ def test_a_subsampled_plate_gives_the_full_data_posterior(style):
                 pyro.sample(f"y{count}", likelihood, obs=outcomes[i])
             return
         with pyro.plate("rows", 403, subsample_size=40) as rows:
-            pyro.sample("y", likelihood, obs=outcomes[rows] if style == "indices" else pyro.subsample(outcomes, 0))
+            pyro.sample("y", likelihood, obs=outcomes[rows] if style == "indices" else pyro.subsample(outcomes, event_dim=0))
 
     q = fit_pyro(model).gaussian
     exact.assert_moments(q.mean, q.stddev, *location_posterior(outcomes), 1e-3)
@@ -139,7 +139,7 @@ def test_two_subsampled_plates():
     def model():
         mu = pyro.sample("mu", dist.Normal(0.0, 5.0))
         with pyro.plate("rows", 7, subsample_size=3, dim=-2), pyro.plate("columns", 11, subsample_size=4, dim=-1):
-            pyro.sample("y", dist.Normal(mu, 1.0), obs=pyro.subsample(outcomes, 0))
+            pyro.sample("y", dist.Normal(mu, 1.0), obs=pyro.subsample(outcomes, event_dim=0))
 
     assert_site(fit_pyro(model), "mu", *location_posterior(outcomes.flatten()))
 

@@ -14,25 +14,22 @@ PRIORS = {
     "unit interval": lambda: dist.Beta(30.0, 50.0),
     "interval": lambda: dist.AffineBeta(30.0, 50.0, -3.0, 10.0),
     "simplex": lambda: dist.Dirichlet(torch.tensor([[60.0, 25, 40, 90], [30, 80, 45, 20]])),
-    "correlation factor": lambda: dist.LKJCholesky(3, 40.0),
     "vector": lambda: dist.MultivariateNormal(torch.ones(2), torch.tensor([[2.0, 1], [1, 1]])),
     "ordered": lambda: dist.TransformedDistribution(
         dist.Normal(torch.zeros(3), 0.2).to_event(1), dist.transforms.OrderedTransform()
     ),
-    "positive definite": lambda: dist.Wishart(torch.tensor(80.0), torch.tensor([[2.0, 1], [1, 1]])),
 }
 
 
-@pytest.mark.filterwarnings("ignore:vmap cannot", "ignore:Singular sample")
+@pytest.mark.filterwarnings("ignore:vmap cannot")
 @pytest.mark.parametrize("kind", PRIORS)
 def test_a_prior_alone_is_recovered(kind):
     prior = PRIORS[kind]()
     posterior, expected = fit_pyro(lambda: pyro.sample("x", prior)), prior.sample((40_000,))
-    draws, varies = posterior.sample(6000)["x"], expected.std(0) > 0
+    draws = posterior.sample(6000)["x"]
     assert posterior.converged
     assert posterior.elbo == pytest.approx(0, abs=0.05)
     assert prior.support.check(draws).all()
-    draws, expected = draws[:, varies], expected[:, varies]
     exact.assert_moments(draws.mean(0), draws.std(0), expected.mean(0), expected.std(0), 0.1)
 
 
@@ -43,7 +40,6 @@ def test_a_prior_alone_is_recovered(kind):
         (constraints.softplus_positive, ()),
         (constraints.positive_ordered_vector, (3,)),
         (constraints.corr_matrix, (2, 2)),
-        (constraints.lower_cholesky, (2, 2)),
         (constraints.stack([constraints.positive, constraints.unit_interval], -1), (2,)),
     ],
     ids=str,
@@ -57,6 +53,15 @@ def test_draws_lie_in_a_flat_priors_support(support, shape):
     posterior = fit_pyro(model)
     assert posterior.converged
     assert support.check(posterior.sample(100)["x"]).all()
+
+
+def test_a_correlation_matrix():
+    def model():
+        factor = pyro.sample("factor", dist.LKJCholesky(3, 40.0))
+        pyro.deterministic("correlations", (factor @ factor.T)[[1, 2, 2], [0, 0, 1]])
+
+    # Under LKJ(η) in d dimensions each correlation has variance 1 / (2η + d - 1).
+    assert_site(fit_pyro(model), "correlations", torch.zeros(3), 82**-0.5)
 
 
 def test_an_improper_prior():

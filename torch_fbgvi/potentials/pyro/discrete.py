@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ...errors import FBGVIError, InputError
+from ..batching import is_numerical_failure
 from ..layout import quoted
 from .density import Density
 from .enumeration import at_assignment
 from .run import Run, changing_structure, is_derived
 from .scoring import log_joint, site_log_prob
-from .scout import Scout
+from .scout import SCATTERED_START, Scout
 
 # Each path is a whole run of the model at every evaluation.
 MAX_PATHS = 256
@@ -32,7 +34,8 @@ def with_enumeration(density: Density, scout: Scout) -> Density:
         program = replace(density.program, parallel=frozenset(names) - set(sequential), plate_nesting=nesting)
         try:
             if program.parallel:
-                _check_broadcasting(Run(program, scout.free, scout.blocks, dict.fromkeys(sequential, 0)), scout)
+                for plain in _trials(scout, program.parallel):
+                    _check_broadcasting(Run(program, plain.free, plain.blocks, dict.fromkeys(sequential, 0)), plain)
         except Exception as error:
             failure = failure or error
             continue
@@ -46,6 +49,23 @@ def with_enumeration(density: Density, scout: Scout) -> Density:
         + ". Enumeration adds dimensions on the left of their values, so declare batch dimensions with pyro.plate, "
         "index with [..., k] or Vindex, avoid reductions over them, and keep a global one out of subsampled models."
     ) from failure
+
+
+def _trials(scout: Scout, names: frozenset[str]) -> Iterator[Scout]:
+    """Plain runs at several discrete values. At one alone, or with latents at zero, a wrong sum can look right."""
+    yield scout
+    for offset, stride in ((0, 0), (1, 0), (1, 1)):
+        choices = {name: offset + stride * place for place, name in enumerate(sorted(names))}
+        for attempt in (SCATTERED_START, scout.attempt):
+            trial = Scout(scout.program, attempt, scout.dtype, scout.blocks, choices, stride)
+            try:
+                trial.execute()
+            except Exception as error:
+                if not is_numerical_failure(error):
+                    raise
+            else:
+                yield trial
+                break
 
 
 def _check_broadcasting(run: Run, scout: Scout) -> None:

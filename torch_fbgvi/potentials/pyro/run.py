@@ -44,7 +44,7 @@ class Block:
 
     indices: Tensor
     num_real: int
-    """How many of `indices` count. The rest repeat a row, to fill the plate's last block."""
+    """How many of `indices` count. The rest repeat earlier rows, to fill the plate's last block."""
 
 
 def unwrap(distribution: Any) -> Any:

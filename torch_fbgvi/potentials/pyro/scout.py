@@ -22,6 +22,7 @@ from .subsampling import SubsampledPlate
 
 STARTS = ((True, 0.0), (False, 0.0), *((i % 2 == 0, s) for s in START_SPREADS for i in range(TRIES_PER_SPREAD)))
 """The starts to try, as (centred on the prior or on unconstrained zero, spread around that)."""
+SCATTERED_START = STARTS.index((True, 1.0))
 
 
 class Scout(Run):
@@ -31,6 +32,9 @@ class Scout(Run):
         program: What to run. Parameters are recorded in its `params`.
         attempt: An index into `STARTS`.
         dtype: The dtype for all latents, or None for that of each one's prior.
+        blocks: As for `Run`.
+        choices: For each discrete latent, the index into its support of its first entry. The default is zero.
+        stride: How far that index advances from entry to entry.
     """
 
     def __init__(
@@ -40,12 +44,13 @@ class Scout(Run):
         dtype: torch.dtype | None = None,
         blocks: Mapping[str, Block] | None = None,
         choices: Mapping[str, int] | None = None,
+        stride: int = 1,
     ) -> None:
         self._starts: dict[str, Tensor] = {}
         self._blocks = dict(blocks or {})
         super().__init__(program, self._starts, choices=choices)
         self.blocks = self._blocks
-        self.attempt, self.dtype = attempt, dtype
+        self.attempt, self.dtype, self._stride = attempt, dtype, stride
         self.plates: dict[str, SubsampledPlate] = {}
         self.discrete: dict[str, Tensor] = {}
         """For each discrete latent, the index into its support that each entry was given."""
@@ -86,8 +91,7 @@ class Scout(Run):
                 f"Site {name!r} is a discrete latent ({type(unwrap(fn)).__name__}) whose values cannot be listed, "
                 f"so it can be neither summed out nor given a Gaussian. {remedy} If it is data, pass obs=."
             )
-        # Entries take different values, so that a model that mixes them up shows it.
-        index = torch.arange(fn.batch_shape.numel(), device=support.device) + self.choices.get(name, 0)
+        index = self._stride * torch.arange(fn.batch_shape.numel(), device=support.device) + self.choices.get(name, 0)
         self.discrete[name] = index = index.reshape(fn.batch_shape) % len(support)
         site["value"] = support.gather(0, index.reshape(index.shape + (1,) * fn.event_dim).expand_as(support[:1]))[0]
 

@@ -32,8 +32,8 @@ class SubsampledPlate:
         return min(self.block_size, self.size - start)
 
     def block(self, start: Tensor | int, num_real: int) -> Block:
-        """The block at `start`. Pyro insists on `block_size` indices, so a short block repeats its last row."""
-        return Block((start + torch.arange(self.block_size, device=self.device)).clamp(max=self.size - 1), num_real)
+        """The block at `start`. Pyro insists on `block_size` indices, so a short block wraps around."""
+        return Block((start + torch.arange(self.block_size, device=self.device)) % self.size, num_real)
 
 
 @dataclass(frozen=True)
