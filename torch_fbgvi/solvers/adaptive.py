@@ -38,6 +38,9 @@ DISTANCE_SHARE = 0.25
 # The whitening misses correlations in the diagonal family, and those with learned parameters. A slow direction
 # there shows only once the gradient is this small.
 BLIND_STEEPNESS = 1e-5
+# The objective's curvature departs from one through the third and fourth Hermite coefficients of V. Those move it by
+# at most this many times the spread of the log weights, so a nearly Gaussian target has no slow direction.
+CURVATURE_PER_SPREAD = 2.5
 # The most that the spread of the log weights counts for. Beyond it, it grows with d and not with any one error.
 MAX_SPREAD = 2.0
 # Descent has stalled when this many steps gain no more than rounding or a negligible distance would.
@@ -238,14 +241,14 @@ class AdaptiveSolver:
                 state.previous_pairs / (state.previous_pairs + state.num_pairs)
             )
         target = DISTANCE_SHARE * (max(self.tolerance, min(error, 1.0)) if state.previous else self.tolerance)
-        blind = state.stage == 0 and (self.diagonal or not is_diagonal(state.search.metric))
-        if proposal.distance <= target and not (blind and proposal.steepness > BLIND_STEEPNESS):
+        point = descent.at(state.search.iterate)
+        steepness = self._steepness_wanted(state, float(point.estimate.spread))
+        if proposal.distance <= target and proposal.steepness <= steepness:
             return self._finish_set(
                 descent, state._replace(search=state.search._replace(iterate=landing), stalls=0), error
             )
 
-        point = descent.at(state.search.iterate)
-        negligible = max(descent.noise(point), (BLIND_STEEPNESS if blind else 0.1 * target) ** 2)
+        negligible = max(descent.noise(point), min(steepness, 0.1 * target) ** 2)
         if len(state.objectives) <= PATIENCE or state.objectives[-1 - PATIENCE] - point.objective > negligible:
             advanced = descent.advance(proposal)
             if advanced is not None:
@@ -256,6 +259,14 @@ class AdaptiveSolver:
         search = state.search._replace(secants=(), length=1.0)
         stalls = state.stalls + 1 if proposal.distance > 2 * self.tolerance else 0
         return self._finish_set(descent, state._replace(search=search, stalls=stalls), max(error, proposal.distance))
+
+    def _steepness_wanted(self, state: _State, spread: float) -> float:
+        """How small the gradient must be before no slow direction can be hiding in it. The first set finds those."""
+        if state.stage > 0:
+            return math.inf
+        if self.diagonal or len(state.search.iterate.parameters):
+            return BLIND_STEEPNESS
+        return max(BLIND_STEEPNESS, self.tolerance * (1 - CURVATURE_PER_SPREAD * spread))
 
     def _finish_set(self, descent: Descent, state: _State, measured: float) -> _State:
         # Two sets can agree by chance. That is not believed while both the noise within this set, amplified by the
