@@ -1,0 +1,1 @@
+"""torch_fbgvi against other tools, on posteriors from posteriordb."""

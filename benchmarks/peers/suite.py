@@ -1,0 +1,97 @@
+"""The posteriors, their data, and how an answer is scored. It needs neither torch nor JAX.
+
+reference.json holds each scalar's mean and sd under NUTS, and under the best Gaussian from long runs, of which two
+seeds agree within 0.04 sd.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import time
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# Our name for each posterior, and posteriordb's for its data.
+DATA_SETS = {
+    "kidiq": "kidiq",
+    "earnings": "earnings",
+    "kilpisjarvi": "kilpisjarvi_mod",
+    "diamonds": "diamonds",
+    "sblrc": "sblrc",
+    "arK": "arK",
+    "eight_schools": "eight_schools",
+    "garch11": "garch",
+    "gp_regr": "gp_pois_regr",
+    "gp_pois_regr": "gp_pois_regr",
+    "gauss_mix": "low_dim_gauss_mix",
+    "wells": "wells_data",
+    "radon_mn": "radon_mn",
+    "radon_all": "radon_all",
+}
+REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
+# An answer reaches the best Gaussian when every mean (in sds) and log sd is this close to it.
+TOLERANCE = 0.1
+SCORING_DRAWS = 8000
+
+SVI_STEPS = 10_000
+SVI_RATES = (0.1, 0.01, 1.0)
+# Over the whole budget, the learning rate decays to this share of its start.
+SVI_DECAY = 0.01
+STEPS_PER_CHECK = 200
+
+
+class Trial(NamedTuple):
+    """One run of one method."""
+
+    seconds: float
+    gradients: int | None
+    draws: Mapping[str, Any] | None
+    """None if the method failed."""
+    claims_success: bool = True
+
+
+class Stopwatch:
+    """Wall time since its creation, less the time spent on scoring."""
+
+    def __init__(self) -> None:
+        self._start = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        before = time.perf_counter()
+        yield
+        self._start += time.perf_counter() - before
+
+
+def read_data(clone: Path, name: str, as_array: Callable[[list[Any]], Any]) -> dict[str, Any]:
+    """The data of one posterior, from a clone of posteriordb."""
+    with zipfile.ZipFile(clone / "posterior_database" / "data" / "data" / f"{DATA_SETS[name]}.json.zip") as archive:
+        raw = json.loads(archive.read(archive.namelist()[0]))
+    return {key: as_array(value) if isinstance(value, list) else value for key, value in raw.items()}
+
+
+def error(draws: Mapping[str, Any] | None, name: str, against: str = "best_gaussian") -> float:
+    """The worst error of a mean (in sds) or of a log sd, over the sites that `draws` has."""
+    errors = []
+    for site in REFERENCE[name][against].keys() & (draws or {}).keys():
+        values, known = np.asarray(draws[site]), REFERENCE[name][against][site]
+        values = values.reshape(len(values), -1)
+        with np.errstate(all="ignore"):
+            errors += [abs(values.mean(0) - known["mean"]) / known["sd"], abs(np.log(values.std(0) / known["sd"]))]
+    worst = float(np.concatenate(errors).max()) if errors else math.inf
+    return worst if math.isfinite(worst) else math.inf
+
+
+def reached(trial: Trial, name: str) -> bool:
+    """Whether the trial ended at the best Gaussian."""
+    return trial.claims_success and error(trial.draws, name) <= TOLERANCE
