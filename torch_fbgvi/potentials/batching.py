@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..errors import FBGVIError, warn
-from ..tensors import list_tensors, map_tensors
+from ..tensors import CPU, list_tensors, map_tensors
 
 # Bytes of intermediate results in one chunk. On a CPU, chunks that stay in cache measure fastest.
 CPU_CHUNK_BYTES = 2**24
@@ -28,6 +28,8 @@ ACCELERATOR_CHUNK_BYTES = 2**29
 MIN_CHUNK_POINTS = 8
 # Caps the harm of intermediate results that autograd does not save, and the measurement therefore misses.
 MAX_CHUNK_POINTS = 4096
+# Just under 32 MiB, the largest release from which glibc's allocator learns.
+LARGE_BLOCK_BYTES = 31 * 2**20
 _PROBE_POINTS = 2
 
 _BUG = re.compile(r"shape|size|dimension|dtype|scalar type|device|memory|in-?place|vmap|numpy|requires? grad", re.I)
@@ -135,6 +137,9 @@ def plan_batching(function: Callable[[Tensor], Any], point: Tensor, native: bool
 
     `function` must be known to work at `point`, so that any failure here is a limit of vmap.
     """
+    # glibc hands freed memory back to the system until it has seen a large block released, and the page faults that
+    # follow cost a third of a fit. This block is never touched, so it costs nothing.
+    torch.empty(LARGE_BLOCK_BYTES, dtype=torch.uint8, device=CPU)
     saved: dict[int, int] = {}
 
     def count(tensor: Tensor) -> Tensor:

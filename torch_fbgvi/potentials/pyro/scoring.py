@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from pyro.distributions import constraints
+from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 
 from ..layout import Layout
 from .enumeration import sum_out
 from .run import Block, Run, Site, is_data, unwrap
+
+# Below this many rows, the short cut in `_log_prob` saves less than its own slicing costs.
+MIN_SHARED_ROWS = 32
 
 
 def entry_mask(site: Site) -> Tensor | bool:
@@ -59,6 +64,20 @@ def _harmless_value(fn: Any, like: Tensor) -> Tensor:
         return zeros
 
 
+def _log_prob(fn: Any, value: Tensor) -> Tensor:
+    """``fn.log_prob(value)``, with a short cut for the commonest likelihood: a Normal whose rows share a scale.
+
+    torch squares that scale, takes its log and differentiates both once for every row, which is half of such a fit.
+    """
+    if type(fn) is dist.Independent and type(fn.base_dist) is dist.Normal:
+        return sum_rightmost(_log_prob(fn.base_dist, value), fn.reinterpreted_batch_ndims)
+    if type(fn) is not dist.Normal or fn.scale.numel() < MIN_SHARED_ROWS or 0 not in fn.scale.stride():
+        return fn.log_prob(value)
+    scale = fn.scale[tuple(slice(None) if stride else slice(1) for stride in fn.scale.stride())]
+    scores = (value - fn.loc) * (math.sqrt(0.5) / scale)
+    return -(scale.log() + math.log(2 * math.pi) / 2) - scores * scores
+
+
 def site_log_prob(site: Site, moving_support: bool = False) -> Tensor | None:
     """The site's masked, unscaled log density, or None if it has none."""
     fn, value, mask = site["fn"], site["value"], entry_mask(site)
@@ -67,7 +86,7 @@ def site_log_prob(site: Site, moving_support: bool = False) -> Tensor | None:
     if mask is not True and is_data(site):
         # Masking the result is not enough: a NaN in a gap would still reach the gradient.
         value = torch.where(mask, value, _harmless_value(fn, value))
-    log_prob: Tensor = fn.log_prob(value)
+    log_prob = _log_prob(fn, value)
     if moving_support:
         log_prob = torch.where(fn.support.check(value), log_prob, -torch.inf)
     return torch.where(site["mask"], log_prob, 0.0) if isinstance(site["mask"], Tensor) else log_prob
