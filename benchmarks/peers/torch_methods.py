@@ -72,7 +72,7 @@ def plain(model, name, seed):
     return trials[-1] if trials else Trial(watch.seconds, potential.num_gradients, None)
 
 
-def _start(site):
+def start(site):
     """Pyro's default start, the prior median, or zero in unconstrained space for a prior that cannot be sampled."""
     if not isinstance(site["fn"], dist.ImproperUniform):
         return pyro.infer.autoguide.init_to_median(site)
@@ -82,7 +82,7 @@ def _start(site):
 def pyro_svi(model, name, seed, rate, limit):
     pyro.clear_param_store()
     pyro.set_rng_seed(seed)
-    watch, guide = Stopwatch(), AutoMultivariateNormal(model, init_loc_fn=_start)
+    watch, guide = Stopwatch(), AutoMultivariateNormal(model, init_loc_fn=start)
     optimizer = pyro.optim.ClippedAdam({"lr": rate, "lrd": suite.SVI_DECAY ** (1 / suite.SVI_STEPS)})
     svi = SVI(model, guide, optimizer, Trace_ELBO())
     with pyro.validation_enabled(False):

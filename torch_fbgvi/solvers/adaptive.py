@@ -31,10 +31,10 @@ WARM_UP_PAIRS = 7
 ROUGH_DISTANCE = 0.3
 ROUGH_STEPS = 60
 # The first set grows for as long as its intermediate results fit in this, since a call costs no more for it.
-FREE_BYTES = 2**20
-MAX_FIRST_PAIRS = 512
+FREE_BYTES = 2**19
+MAX_FIRST_PAIRS = 256
 # Descent ends at this share of the tolerance (or of the Monte Carlo error, while that is larger).
-DISTANCE_SHARE = 0.25
+DISTANCE_SHARE = 0.5
 # The whitening misses correlations in the diagonal family, and those with learned parameters. A slow direction
 # there shows only once the gradient is this small.
 BLIND_STEEPNESS = 1e-5
@@ -65,6 +65,8 @@ class _State(NamedTuple):
     """The optimum on the set before."""
     previous_pairs: int = 0
     previous_error: float = math.inf
+    flatness: float = 1.0
+    """Of the slowest direction that the first set showed. It outlives the secants, which a stall drops."""
     stalls: int = 0
     elbo: float = math.nan
     distance: float = math.inf
@@ -127,6 +129,10 @@ class AdaptiveSolver:
         if doublings >= 0 and doublings.is_integer() and descent.potential is self.potential:
             causes.refuse_improper(self.potential, search.iterate)
         proposal = descent.propose(search)
+        if state.stage > 0:
+            proposal = proposal._replace(distance=max(proposal.distance, proposal.steepness * state.flatness))
+        elif state.objectives and state.objectives[-1] - point.objective > descent.noise(point):
+            state = state._replace(flatness=float(secants.flatness(search.secants)))
         state = state._replace(
             search=proposal.search,
             steps=state.steps + 1,
@@ -272,7 +278,7 @@ class AdaptiveSolver:
         # Two sets can agree by chance. That is not believed while both the noise within this set, amplified by the
         # slowest direction, and the comparison before this one point to a much larger error.
         spread = min(MAX_SPREAD, float(descent.last_estimate().spread))
-        within = spread * float(secants.flatness(state.search.secants))
+        within = spread * max(state.flatness, float(secants.flatness(state.search.secants)))
         before = state.previous_error * math.sqrt(max(1, state.previous_pairs))
         error = max(measured, min(within, before) / math.sqrt(state.num_pairs) / 2)
         if error <= self.tolerance or state.stalls >= MAX_STALLS or state.num_pairs >= self._max_pairs:
