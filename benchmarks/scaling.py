@@ -1,6 +1,7 @@
 """How time and memory grow with rows and dimensions, and where the time goes. Each case runs in a fresh process."""
 
 import argparse
+import itertools
 import statistics
 import time
 from pathlib import Path
@@ -77,7 +78,7 @@ def tenfold_rows(options):
     for rows in (10**4, 10**5, 10**6):
         data = logistic_data(rows, options.device)
         times.append(median_seconds(lambda d=data: fit(fbgvi.from_log_prob(lambda w: log_prior(w) + log_likelihood(w, d), start))))
-    ratios = " and ".join(f"{after / before:.1f}" for before, after in zip(times, times[1:], strict=False))
+    ratios = " and ".join(f"{after / before:.1f}" for before, after in itertools.pairwise(times))
     return f"{', '.join(f'{seconds:.2f}' for seconds in times)} s: ratios of {ratios}"
 
 

@@ -32,7 +32,7 @@ TOLERANCE = 0.02
 # Well-posed fits take 10 to 100 steps. Those that have not settled by now seldom do.
 MAX_STEPS = 1000
 # Enough to resolve a strongly curved posterior to the tolerance, in seconds on a small model.
-MAX_DRAWS = 2**16
+MAX_DRAWS = 2**18
 # The starting sd of a preconditioned run at a fixed step size. The paper's algorithms start at one.
 PRECONDITIONED_START_SD = 0.1
 

@@ -103,7 +103,7 @@ class Posterior:
             return diagnose(self.potential, self.gaussian, unfinished, num_draws, resolve_seed(seed))
 
     def nuts(
-        self, num_draws: int = 1000, *, warmup_steps: int = 50, seed: int | None = None, progress: bool = True
+        self, num_draws: int = 1000, *, warmup_steps: int = 100, seed: int | None = None, progress: bool = True
     ) -> NutsRun:
         """Run Pyro's NUTS, started and whitened by this fit, so that a short warm-up is enough."""
         with self.potential.parameters_at(self.params):

@@ -177,7 +177,7 @@ class Potential(ABC):
         """Choose how to batch, from a term that is known to work at the start."""
         with validation_off(), private_rng(0, self.device):
             self.batching = plan_batching(term, self.start, native)
-            if native or self.batching.obstacle is not None:
+            if native or self.batching.draws_numbers or self.batching.obstacle is not None:
                 point = self.start[None] if native else self.start
                 with torch.no_grad():
                     if not torch.allclose(term(point), term(point), rtol=100 * self.epsilon, equal_nan=True):

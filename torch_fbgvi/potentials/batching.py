@@ -74,6 +74,8 @@ class Batching:
     """What vmap failed on. The function then runs in a loop."""
     point_bytes: int
     """Memory that the intermediate results of one point take."""
+    draws_numbers: bool = False
+    """The function calls a random operation. It may ignore the result, as ``pyro.param(name, torch.randn(3))`` does."""
 
     def chunks(self, points: Tensor) -> tuple[Tensor, ...]:
         """`points`, split evenly into chunks that fit the memory budget."""
@@ -89,7 +91,7 @@ class Batching:
         if self.obstacle is None and len(points) > 1:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "There is a performance drop")
-                return torch.vmap(function)(points)
+                return torch.vmap(function, randomness="same" if self.draws_numbers else "error")(points)
         return join(torch.stack, [function(point) for point in points])
 
     def run_in_chunks(self, function: Callable[[Tensor], Any], points: Tensor) -> Any:
@@ -148,26 +150,27 @@ def plan_batching(function: Callable[[Tensor], Any], point: Tensor, native: bool
             saved[id(tensor)] = tensor.numel() * tensor.element_size()
         return tensor
 
-    def measure(obstacle: str | None) -> Batching:
+    def measure(obstacle: str | None, draws_numbers: bool) -> Batching:
         saved.clear()
         points = point.detach().expand(_PROBE_POINTS, -1).clone().requires_grad_()
-        result = Batching(native, obstacle, 1).run(function, points)
+        result = Batching(native, obstacle, 1, draws_numbers).run(function, points)
         for tensor in (points, *list_tensors(result)):
             saved[id(tensor)] = tensor.numel() * tensor.element_size()
-        return Batching(native, obstacle, max(1, sum(saved.values()) // _PROBE_POINTS))
+        return Batching(native, obstacle, max(1, sum(saved.values()) // _PROBE_POINTS), draws_numbers)
 
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
-        try:
-            return measure(None)
-        except Exception as error:
-            if native:
-                raise
-            obstacle = _describe(error)
-        return measure(obstacle)
+        for draws_numbers in (False, True):
+            try:
+                return measure(None, draws_numbers)
+            except Exception as error:
+                if native:
+                    raise
+                obstacle = _describe(error)
+        return measure(obstacle, False)
 
 
 def _describe(error: Exception) -> str:
     """The first sentences of `error`, and the line that raised it."""
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if "_functorch" not in f.filename]
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if not re.search("_functorch|autograd", f.filename)]
     reason = re.split(r" (?:We don't|Please|If you)", str(error).strip().split("\n")[0])[0][:200]
     return f"`{frames[-1].line}` in {frames[-1].name} ({frames[-1].filename}:{frames[-1].lineno}): {reason}"

@@ -22,6 +22,8 @@ from .summary import Summary, summarize
 
 # From this length on, a warm-up has draws enough to improve on the fit's scales. A shorter one tunes the step alone.
 MASS_WARMUP_STEPS = 150
+# Above Pyro's 0.8, because a short warm-up may not have met the part of the posterior that needs the smallest step.
+ACCEPTANCE = 0.9
 # A chain whose worst coordinate has a smaller share of effective draws has not mixed.
 MIN_EFFECTIVE_SHARE = 0.02
 
@@ -62,7 +64,7 @@ def run_nuts(
         return potential(mean + color(state["z"], factor))
 
     adapt_mass = warmup_steps >= MASS_WARMUP_STEPS
-    kernel = NUTS(potential_fn=energy, step_size=len(mean) ** -0.25, adapt_mass_matrix=adapt_mass)
+    kernel = NUTS(potential_fn=energy, step_size=len(mean) ** -0.25, adapt_mass_matrix=adapt_mass, target_accept_prob=ACCEPTANCE)
     start = {"z": torch.zeros_like(mean)}
     chain = MCMC(kernel, num_draws, warmup_steps, initial_params=start, disable_progbar=not progress)
     with private_rng(seed, mean.device), validation_off(), torch.enable_grad():

@@ -9,21 +9,17 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from ..draws import Pairs, normal
+from ..draws import Pairs
 from ..errors import FitError
 from ..estimators import Estimator, Stein
 from ..estimators.stein import least_pairs
 from ..geometry import as_matrix, is_diagonal
 from ..potentials.base import Potential
-from ..tensors import make_generator, working_dtype
 from . import causes, parameters, secants
 from .base import Iterate, Outcome, gap
 from .descent import Descent, Proposal, Search
+from .start import cold_start
 
-# The sd to start with. A narrow start sees the local Hessian, and rarely meets a non-finite point.
-START_SD = 0.01
-# The mean starts this far off, so that it leaves a saddle between symmetric modes.
-START_JITTER = 0.1
 # Above this dimension, 2d draws a step are dear, and a diagonal fit on a few draws covers most of the way.
 WARM_UP_DIM = 40
 WARM_UP_PAIRS = 7
@@ -104,7 +100,8 @@ class AdaptiveSolver:
         self._descent: tuple[int, Descent] | None = None
         stage = 0
         if start is None:
-            start = self._cold_start(learn)
+            mean, sds = cold_start(self._pilot or potential, seed)
+            start = Iterate(mean, sds, parameters.flatten(potential, mean) if learn else mean.new_zeros(0))
             stage = _WARM_UP if potential.dim > WARM_UP_DIM and not diagonal else _PILOT
         self._start = start
         self._state = self._enter(_State(Search(start, parameters.initial_metric(start.parameters)), stage, 0), stage)
@@ -177,12 +174,6 @@ class AdaptiveSolver:
         if self._state.objectives and self._state.outcome is None:
             # An unbroken run has evaluated this iterate already, and does not count it in its next step.
             self._descent_for(self._state).at(self._state.search.iterate)
-
-    def _cold_start(self, learn: bool) -> Iterate:
-        mean = self.potential.start.to(working_dtype(self.potential.device))
-        sds = (mean.abs() * self.potential.epsilon**0.5).clamp(min=START_SD)
-        jitter = START_JITTER * normal(1, len(mean), make_generator(mean.device, self.seed, "start"), mean.dtype)[0]
-        return Iterate(mean + jitter, sds, parameters.flatten(self.potential, mean) if learn else mean.new_zeros(0))
 
     def _in_family(self, iterate: Iterate) -> Iterate:
         return (
@@ -281,7 +272,8 @@ class AdaptiveSolver:
         within = spread * max(state.flatness, float(secants.flatness(state.search.secants)))
         before = state.previous_error * math.sqrt(max(1, state.previous_pairs))
         error = max(measured, min(within, before) / math.sqrt(state.num_pairs) / 2)
-        if error <= self.tolerance or state.stalls >= MAX_STALLS or state.num_pairs >= self._max_pairs:
+        hopeless = state.stalls >= MAX_STALLS or (state.stalls and causes.too_few_digits(self.potential, state.search.iterate))
+        if error <= self.tolerance or hopeless or state.num_pairs >= self._max_pairs:
             return state._replace(outcome=self._verdict(descent, state, error))
         # A large step in the number of draws makes a chance agreement of two sets harmless. Where a set is 2d draws,
         # the many coordinates do that already.

@@ -7,6 +7,7 @@ the estimates that the step is given.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -139,6 +140,7 @@ class Descent:
                     for_mean, spectrum, length * spectrum.step_sizes(MAX_STEP_SIZE)
                 ), -length * for_values
 
+        move = functools.cache(move)
         whole, steepness = move(1.0)[0], gradient.abs().max()
         # The step alone understates the distance along a slow direction that the memory has only half learned.
         distance = max(

@@ -5,17 +5,15 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..draws import normal
 from ..errors import FitError
 from ..estimators.hessian import whitened_hessian_at
 from ..geometry import color, marginal_sds, times
 from ..potentials.base import Potential
 from ..step import Spectrum
-from ..tensors import make_generator, working_dtype
 from . import causes
-from .adaptive import START_JITTER, START_SD
 from .base import Iterate
 from .descent import MAX_STEP_SIZE, NOISE_ULPS, RAY_POWER
+from .start import cold_start
 
 # At a regular mode the Newton step vanishes and the Hessian stops changing, both far below this (in sds).
 MODE_TOLERANCE = 1e-3
@@ -25,10 +23,8 @@ MAX_IDLE_STEPS = 30
 
 def find_mode(potential: Potential, max_steps: int) -> tuple[Iterate, list[float]]:
     """N(mode, inverse Hessian), and the length of each Newton step in sds."""
-    mean = potential.start.to(working_dtype(potential.device))
-    jittered = mean + START_JITTER * normal(1, len(mean), make_generator(mean.device, "mode"), mean.dtype)[0]
-    mean = jittered if potential.values(jittered[None]).isfinite() else mean
-    factor = torch.full_like(mean, START_SD).diag()
+    mean, sds = cold_start(potential, 0)
+    factor = sds.diag()
     multiples = 2.0 ** torch.arange(-4 * RAY_POWER, RAY_POWER + 1, dtype=mean.dtype, device=mean.device)
     lengths: list[float] = []
     idle = 0

@@ -75,3 +75,42 @@ def test_a_bug_in_the_model_keeps_its_traceback(bug, kind):
         fit_pyro(lambda: bug(pyro.sample("x", dist.Normal(torch.zeros(2), 1.0).to_event(1))))
     assert not isinstance(caught.value, fbgvi.FBGVIError)
     assert str(caught.traceback[-1].path) == __file__
+
+
+def test_probabilities_that_saturate_near_the_start():
+    features = torch.rand(500, 2) * torch.tensor([0, 5e4]) + torch.tensor([1, 0])
+    labels = torch.bernoulli((features @ torch.tensor([-1, 4e-5])).sigmoid())
+
+    def model():
+        weights = pyro.sample("w", dist.Normal(torch.zeros(2), 10.0).to_event(1))
+        pyro.sample("y", dist.Bernoulli((features @ weights).sigmoid()).to_event(1), obs=labels)
+
+    def log_density(*weights):
+        return dist.Bernoulli(logits=torch.stack(weights, 1) @ features.T).log_prob(labels).sum(1)
+
+    moments = exact.grid_moments(log_density, torch.linspace(-2.5, 0.5, 60), torch.linspace(0, 9e-5, 60))
+    assert_site(fit_pyro(model), "w", *moments)
+
+
+def test_a_random_initial_value_needs_no_loop():
+    def model():
+        pyro.sample("x", dist.Normal(torch.zeros(2), 2.0).to_event(1))
+        pyro.factor("penalty", -(pyro.param("weights", torch.randn(3)) - 1).square().sum())
+
+    assert_site(fit_pyro(model), "x", torch.zeros(2), 2.0)
+    torch.testing.assert_close(pyro.param("weights").detach(), torch.ones(3), rtol=0, atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:vmap cannot")
+def test_a_gaussian_hmm_equals_its_joint_normal():
+    series = torch.randn(6, 1)
+
+    def model():
+        unit, noise = dist.Normal(torch.zeros(1), 1.0).to_event(1), pyro.sample("noise", dist.LogNormal(0.0, 1.0))
+        emission = dist.Normal(torch.zeros(1), noise).to_event(1)
+        pyro.sample("y", dist.GaussianHMM(unit, torch.eye(1), unit, torch.eye(1), emission, duration=6), obs=series)
+
+    times, point = torch.arange(2.0, 8.0), torch.tensor([0.3])
+    joint = dist.MultivariateNormal(torch.zeros(6), times.minimum(times[:, None]) + (2 * point).exp() * torch.eye(6))
+    expected = -joint.log_prob(series[:, 0]) - dist.Normal(0.0, 1.0).log_prob(point[0])
+    torch.testing.assert_close(fbgvi.from_pyro(model)(point), expected)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -80,7 +81,7 @@ def warn_of_outer_product(site: Site) -> None:
     fn, value = site["fn"], site["value"]
     if is_data(site):
         rows = value.shape[: value.ndim - len(fn.event_shape)]
-        if torch.broadcast_shapes(rows, fn.batch_shape).numel() > max(rows.numel(), fn.batch_shape.numel()):
+        if torch.broadcast_shapes(rows, fn.batch_shape).numel() > max(rows.numel(), math.prod(fn.batch_shape)):
             warn(
                 f"Site {site['name']!r} pairs every observation with every distribution: the data has batch "
                 f"shape {tuple(rows)} and the distribution {tuple(fn.batch_shape)}. A .squeeze(-1) may be missing."

@@ -60,5 +60,6 @@ class Density:
         def on_block(starts: Tensor) -> Tensor:
             return self.value(point, self.blocks_at(starts, group.num_real))
 
-        values = on_block(group.starts[0]) if len(group.starts) == 1 else torch.vmap(on_block)(group.starts).sum()
-        return group.weight * values
+        if len(group.starts) == 1:
+            return group.weight * on_block(group.starts[0])
+        return group.weight * torch.vmap(on_block, randomness="same")(group.starts).sum()

@@ -191,7 +191,7 @@ def _without_idle_entries(density: Density, scout: Scout) -> Density:
     latents = dict(layout.latents)
     for name, mask in masks.items():
         site = scout.sites[name]
-        events = site["value"].numel() // unwrap(site["fn"]).event_shape.numel()
+        events = site["value"].numel() // math.prod(unwrap(site["fn"]).event_shape)
         used = mask.expand(site["value"].shape).reshape(events, -1).any(1)
         used = used | (gradients[name].reshape(events, -1) != 0).any(1)
         if not used.all():
