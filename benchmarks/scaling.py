@@ -77,7 +77,11 @@ def tenfold_rows(options):
     start, times = torch.zeros(20, device=options.device), []
     for rows in (10**4, 10**5, 10**6):
         data = logistic_data(rows, options.device)
-        times.append(median_seconds(lambda d=data: fit(fbgvi.from_log_prob(lambda w: log_prior(w) + log_likelihood(w, d), start))))
+        times.append(
+            median_seconds(
+                lambda d=data: fit(fbgvi.from_log_prob(lambda w: log_prior(w) + log_likelihood(w, d), start))
+            )
+        )
     ratios = " and ".join(f"{after / before:.1f}" for before, after in itertools.pairwise(times))
     return f"{', '.join(f'{seconds:.2f}' for seconds in times)} s: ratios of {ratios}"
 
@@ -98,7 +102,9 @@ def large_diagonal(options):
     potential = fbgvi.from_log_prob(lambda x: (shapes * x - rates * x.exp()).sum(), torch.zeros_like(shapes))
     posterior, seconds = timed(lambda: fit(potential, family="diagonal"))
     error = worst_error(posterior.gaussian, (shapes / rates).log() - 0.5 / shapes, shapes.rsqrt())
-    return f"converged in {len(posterior.history)} steps, {seconds:.0f} s, {peak_megabytes():,.0f} MB, error {error:.3f}"
+    return (
+        f"converged in {len(posterior.history)} steps, {seconds:.0f} s, {peak_megabytes():,.0f} MB, error {error:.3f}"
+    )
 
 
 def dense_update(options):
@@ -145,7 +151,10 @@ def nuts_hand_over(options):
     )
     chain.run()
     effective = min(float(site["n_eff"].min()) for site in chain.diagnostics().values() if "n_eff" in site)
-    own, with_fit = (count / run.effective_sample_size for count in (run.num_gradients, run.num_gradients + posterior.potential.num_gradients))
+    own, with_fit = (
+        count / run.effective_sample_size
+        for count in (run.num_gradients, run.num_gradients + posterior.potential.num_gradients)
+    )
     return f"{own:.1f} ({with_fit:.1f} with the fit's), against {len(calls) / effective:,.0f} for Pyro's default"
 
 
@@ -175,7 +184,9 @@ def main():
     options = parser.parse_args()
     chosen = [case for case in CASES if not options.cases or case.__name__ in options.cases]
     print(describe(options.device, "torch", "pyro-ppl"), end="\n\n")
-    print(markdown([("case", "result"), *((CASES[case], in_fresh_process(run_case, case, options)) for case in chosen)]))
+    print(
+        markdown([("case", "result"), *((CASES[case], in_fresh_process(run_case, case, options)) for case in chosen)])
+    )
 
 
 if __name__ == "__main__":

@@ -126,7 +126,10 @@ def test_bw_gradient_is_twice_the_gradient_in_the_covariance():
 def test_the_diagonal_form_equals_a_diagonal_matrix(seed, dim, lr):
     torch.manual_seed(seed)
     (mean, gradient, hessian), (sds, other) = torch.randn(3, dim), torch.rand(2, dim) + 0.1
-    short, full = plain_step(mean, sds, gradient, hessian, lr), plain_step(mean, sds.diag(), gradient, hessian.diag(), lr)
+    short, full = (
+        plain_step(mean, sds, gradient, hessian, lr),
+        plain_step(mean, sds.diag(), gradient, hessian.diag(), lr),
+    )
     assert_close(short[1].square().diag(), covariance(full[1]))
     for distance in (geometry.kl_divergence, geometry.wasserstein_squared):
         assert_close(distance(mean, sds, gradient, other), distance(mean, sds.diag(), gradient, other.diag()))

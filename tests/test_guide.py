@@ -46,10 +46,16 @@ def constrained():
 @pytest.mark.parametrize("parallel", [False, True])
 def test_predictive_shapes(parallel):
     draws = Predictive(nested, guide=fitted(nested, torch.randn(3, 4, 2)), num_samples=7, parallel=parallel)()
-    assert {name: x.shape for name, x in draws.items()} == {"base": (7, 1, 1, 2), "shift": (7, 3, 1, 2), "y": (7, 3, 4, 2)}
+    assert {name: x.shape for name, x in draws.items()} == {
+        "base": (7, 1, 1, 2),
+        "shift": (7, 3, 1, 2),
+        "y": (7, 3, 4, 2),
+    }
 
 
-@pytest.mark.parametrize(("model", "parallel"), [(exact.regression, False), (broadcasting, False), (broadcasting, True)])
+@pytest.mark.parametrize(
+    ("model", "parallel"), [(exact.regression, False), (broadcasting, False), (broadcasting, True)]
+)
 def test_predictions_on_new_data(model, parallel):
     (features, outcomes), new = exact.regression_data(10, 2), 3 * torch.randn(4, 2)
     draws = Predictive(model, guide=fitted(model, features, outcomes), num_samples=1500, parallel=parallel)(new)["y"]

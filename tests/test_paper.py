@@ -18,7 +18,9 @@ def algorithm_1(mean, sigma, gradient, hessian, eta):
     identity = np.eye(len(mean))
     forward = identity - eta * hessian
     half = forward @ sigma @ forward
-    return mean - eta * gradient, (half + 2 * eta * identity + scipy.linalg.sqrtm(half @ (half + 4 * eta * identity))) / 2
+    return mean - eta * gradient, (
+        half + 2 * eta * identity + scipy.linalg.sqrtm(half @ (half + 4 * eta * identity))
+    ) / 2
 
 
 def literal_bwgd(mean, sigma, gradient, hessian, eta):

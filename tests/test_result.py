@@ -62,7 +62,11 @@ def test_a_file_of_format_1_opens():
 def test_a_checkpoint_of_format_1_resumes(tmp_path):
     (tmp_path / "run.pt").write_bytes((DATA / "checkpoint-format-1.pt").read_bytes())
     lengths = []
-    options = {"checkpoint": tmp_path / "run.pt", "resume": True, "callback": lambda now: lengths.append(len(now.history))}
+    options = {
+        "checkpoint": tmp_path / "run.pt",
+        "resume": True,
+        "callback": lambda now: lengths.append(len(now.history)),
+    }
     assert_coin(fit(fbgvi.from_pyro(coin), **options))
     assert lengths[0] == 5
 

@@ -17,7 +17,13 @@ class Problem:
     """A potential with its constants, and its best Gaussian from an independent optimiser."""
 
     def __init__(self, potential, alpha, beta, estimator):
-        self.potential, self.alpha, self.beta, self.estimator, self.dim = potential, alpha, beta, estimator, potential.dim
+        self.potential, self.alpha, self.beta, self.estimator, self.dim = (
+            potential,
+            alpha,
+            beta,
+            estimator,
+            potential.dim,
+        )
         best = exact.best_gaussian(lambda x: -potential(x), self.dim, order=40)
         self.best = best.mean, best.scale_tril
         self.widest = float(torch.linalg.eigvalsh(best.covariance_matrix).max())

@@ -166,7 +166,9 @@ class GaussianVariational(nn.Module):
             return Gradients(gradient, hessian)
         # Control variates: near the optimum the estimates err as the sample mean and covariance of the draws do.
         gradient = gradient - geometry.inverse_transpose_times(self.factor.to(dtype), drift)
-        return Gradients(gradient, hessian - excess.reshape(hessian.shape), float(noise), bool(drift.norm() > UNBALANCED))
+        return Gradients(
+            gradient, hessian - excess.reshape(hessian.shape), float(noise), bool(drift.norm() > UNBALANCED)
+        )
 
     def _next_seed(self) -> int:
         """Advance the stream of training draws, and return a seed for the next set."""

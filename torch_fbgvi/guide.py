@@ -194,7 +194,9 @@ class AutoFBGVI(nn.Module):
                     found = plan_batching(through_model, points[0]).run_in_chunks(through_model, points)
         for name, free in layout.split(points).items():
             if name not in moving:
-                found[name] = _transformed(bijection(name, unpack_constraint(sites[name]["support"])), free, sites[name])
+                found[name] = _transformed(
+                    bijection(name, unpack_constraint(sites[name]["support"])), free, sites[name]
+                )
             elif len(points) == 1:
                 found[name] = found[name][0][None], found[name][1][None]
         return {name: found[name] for name in sites}

@@ -120,7 +120,9 @@ class FBGVIOptimizer(torch.optim.Optimizer):
         mean, factor = (state[key].to(self.q.factor) for key in ("average_mean", "average_factor"))
         return GaussianVariational(mean, scale_tril=factor, family=self.q.family)
 
-    def _update(self, found: Gradients, lr: float, precondition: bool, state: dict[str, Any]) -> dict[str, Tensor] | None:
+    def _update(
+        self, found: Gradients, lr: float, precondition: bool, state: dict[str, Any]
+    ) -> dict[str, Tensor] | None:
         """The new mean, factor and state in q's dtype, or None if anything is not finite."""
         gradient, hessian, noise, _ = found
         if not (gradient.sum() + hessian.sum()).isfinite():

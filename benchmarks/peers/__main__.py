@@ -42,7 +42,9 @@ def report(results, methods):
         print(f"\n### {title}\n\n{markdown([['posterior', *labels], *rows])}")
     peers = [method for method in methods if method in ("pyro_svi", "numpyro_svi", "numpyro_nuts")]
     if "ours" in methods and peers:
-        ratios = {name: [row[peer]["seconds"] / row["ours"]["seconds"] for peer in peers] for name, row in results.items()}
+        ratios = {
+            name: [row[peer]["seconds"] / row["ours"]["seconds"] for peer in peers] for name, row in results.items()
+        }
         ratios["geometric mean"] = list(map(statistics.geometric_mean, zip(*ratios.values(), strict=True)))
         rows = [[name, *(f"{ratio:.1f}" for ratio in row)] for name, row in ratios.items()]
         print(f"\n### Their time over ours\n\n{markdown([['posterior', *(METHODS[p][1] for p in peers)], *rows])}")

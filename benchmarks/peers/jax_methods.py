@@ -35,8 +35,12 @@ def numpyro_svi(model, name, seed, rate, limit):
     optimizer = numpyro.optim.ClippedAdam(lambda step: rate * suite.SVI_DECAY ** (step / suite.SVI_STEPS))
     svi = SVI(model, guide, optimizer, Trace_ELBO())
     state = svi.init(jax.random.key(seed))
-    advance = jax.jit(lambda state: jax.lax.scan(lambda s, _: svi.stable_update(s), state, length=suite.STEPS_PER_CHECK)[0])
-    sample = jax.jit(lambda params: guide.sample_posterior(jax.random.key(0), params, sample_shape=(suite.SCORING_DRAWS,)))
+    advance = jax.jit(
+        lambda state: jax.lax.scan(lambda s, _: svi.stable_update(s), state, length=suite.STEPS_PER_CHECK)[0]
+    )
+    sample = jax.jit(
+        lambda params: guide.sample_posterior(jax.random.key(0), params, sample_shape=(suite.SCORING_DRAWS,))
+    )
     for step in range(suite.STEPS_PER_CHECK, suite.SVI_STEPS + 1, suite.STEPS_PER_CHECK):
         state = jax.block_until_ready(advance(state))
         seconds = watch.seconds

@@ -68,7 +68,9 @@ def plain(model, name, seed):
             return late or suite.reached(trials[-1], name)
 
     lr = 1 / fbgvi.smoothness(potential, num_points=8, seed=seed)
-    fbgvi.fit(potential, lr=lr, precondition=False, max_steps=suite.SVI_STEPS, seed=seed, progress=False, callback=check)
+    fbgvi.fit(
+        potential, lr=lr, precondition=False, max_steps=suite.SVI_STEPS, seed=seed, progress=False, callback=check
+    )
     return trials[-1] if trials else Trial(watch.seconds, potential.num_gradients, None)
 
 
@@ -90,7 +92,8 @@ def pyro_svi(model, name, seed, rate, limit):
             try:
                 svi.step()
             except torch.linalg.LinAlgError:
-                return Trial(watch.seconds, step, None)
+                # A run that fails is a miss, and counts at the time that its whole budget would have taken.
+                return Trial(watch.seconds * suite.SVI_STEPS / step, suite.SVI_STEPS, None)
             if step % suite.STEPS_PER_CHECK == 0:
                 seconds = watch.seconds
                 with watch.paused(), torch.no_grad(), pyro.plate("draws", suite.SCORING_DRAWS, dim=-2):

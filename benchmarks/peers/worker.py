@@ -30,22 +30,25 @@ def measure(clone: Path, name: str, method: str, seeds: int, device: str) -> dic
         module.warm_up()
         return getattr(module, method)(model, name, *arguments)
 
-    if method.endswith("_svi"):
-        # The grid is searched on the first seed, and its cost is not counted.
-        grid, limit = {}, suite.SVI_STEPS
-        for rate in suite.SVI_RATES:
-            grid[rate] = trial = run(0, rate, limit)
-            limit = trial.gradients if suite.reached(trial, name) else limit
-        rate = min(grid, key=lambda r: (0, grid[r].gradients) if suite.reached(grid[r], name) else (1, suite.error(grid[r].draws, name)))
-        trials = [grid[rate], *(run(seed, rate, suite.SVI_STEPS) for seed in range(1, seeds))]
-    else:
-        trials = [run(seed) for seed in range(seeds)]
+    trials = _tuned(run, name, seeds) if method.endswith("_svi") else [run(seed) for seed in range(seeds)]
     return {
         "seconds": statistics.median(trial.seconds for trial in trials),
         # NUTS does not aim at the best Gaussian, and counts as done when it ends.
         "reached": sum(method == "numpyro_nuts" or suite.reached(trial, name) for trial in trials),
-        "seeds": seeds,
+        "seeds": len(trials),
         "gradients": trials[0].gradients and statistics.median(trial.gradients for trial in trials),
         "error": statistics.median(suite.error(trial.draws, name, "nuts") for trial in trials),
         "megabytes": peak_megabytes(),
     }
+
+
+def _tuned(run, name: str, seeds: int) -> list[suite.Trial]:
+    """SVI at the best learning rate of the first seed. The search is not timed, and a grid that all misses ends it."""
+    grid, best = {}, None
+    for rate in suite.SVI_RATES:
+        grid[rate] = run(0, rate, suite.SVI_STEPS if best is None else grid[best].gradients)
+        if suite.reached(grid[rate], name) and (best is None or grid[rate].gradients < grid[best].gradients):
+            best = rate
+    if best is None:
+        return [min(grid.values(), key=lambda trial: suite.error(trial.draws, name))]
+    return [grid[best], *(run(seed, best, suite.SVI_STEPS) for seed in range(1, seeds))]

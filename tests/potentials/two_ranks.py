@@ -46,7 +46,9 @@ def main(folder, rank):
 
     potential = fbgvi.from_data(log_prior, likelihood, [shard], 3, sharded=True, timeout=30)
     posterior = fbgvi.fit(potential, progress=False)
-    results.update(fit=posterior.gaussian.state_dict(), decisions=(posterior.status, posterior.elbo, len(posterior.history)))
+    results.update(
+        fit=posterior.gaussian.state_dict(), decisions=(posterior.status, posterior.elbo, len(posterior.history))
+    )
     results["reliable"] = posterior.diagnose().reliable
     if rank == 0:
         posterior.save(folder / "fit.pt")

@@ -24,13 +24,21 @@ def test_summary_and_loo():
     assert values(arviz.loo(data, pointwise=True).pareto_k).max() < 0.7
     assert float(arviz.loo(data).elpd_loo) == pytest.approx(held_out, abs=0.15)
     assert_close(values(arviz.summary(data, kind="stats")["mean"]), target.mean, rtol=0, atol=0.02)
-    replicates, sds = values(data.posterior_predictive["y"])[0], (1 + (features @ target.scale_tril).square().sum(1)).sqrt()
+    replicates, sds = (
+        values(data.posterior_predictive["y"])[0],
+        (1 + (features @ target.scale_tril).square().sum(1)).sqrt(),
+    )
     exact.assert_moments(replicates.mean(0), replicates.std(0), features @ target.mean, sds, 0.1)
 
 
 def test_plates_name_the_dimensions():
     data = exact.fit_pyro(exact.eight_schools).to_arviz(10)
-    for array in (data.posterior["z"], data.posterior["theta"], data.log_likelihood["y"], data.posterior_predictive["y"]):
+    for array in (
+        data.posterior["z"],
+        data.posterior["theta"],
+        data.log_likelihood["y"],
+        data.posterior_predictive["y"],
+    ):
         assert array.dims == ("chain", "draw", "schools")
     assert data.observed_data["y"].dims == ("schools",)
 

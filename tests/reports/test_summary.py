@@ -20,7 +20,11 @@ def test_rows_are_in_constrained_space():
 
 def test_digits_follow_the_sd():
     lines = str(fit(fbgvi.GaussianPotential([12345.6789, 3e-12], [1e-4 * 4, 4e-26])).summary([])).splitlines()
-    assert [line.split() for line in lines] == [["mean", "sd"], ["x[0]", "12345.6789", "0.0200"], ["x[1]", "3.000e-12", "2.00e-13"]]
+    assert [line.split() for line in lines] == [
+        ["mean", "sd"],
+        ["x[0]", "12345.6789", "0.0200"],
+        ["x[1]", "3.000e-12", "2.00e-13"],
+    ]
 
 
 def test_a_long_table_is_shortened_and_keeps_every_site():

@@ -62,7 +62,9 @@ def stein_estimate(
     whitened_hessian = symmetrize(times(cross.t(), factor)) / count
     mismatch = (unexplained.abs() - _MISMATCH_ERRORS * unexplained_squares.sqrt()) / pairs.count
     expectations = Expectations(value / count, gradient / count, whitened_hessian)
-    return SteinEstimate(expectations, torch.stack(parameter_gradients).sum(0) / count, mismatch, torch.cat(excesses).std())
+    return SteinEstimate(
+        expectations, torch.stack(parameter_gradients).sum(0) / count, mismatch, torch.cat(excesses).std()
+    )
 
 
 def least_pairs(dim: int, diagonal: bool) -> int:

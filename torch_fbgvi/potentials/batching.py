@@ -118,10 +118,17 @@ class Batching:
         if not working:
             raise failures[0]
         if failures:
-            warn(f"The model failed at {len(failures)} of {len(points)} draws, and others take their place: {failures[0]}")
+            warn(
+                f"The model failed at {len(failures)} of {len(points)} draws, and others take their place: {failures[0]}"
+            )
         whole = join(torch.cat, working)
-        spares = (map_tensors(operator.itemgetter(slice(i, i + 1)), whole) for i in itertools.cycle(range(len(points) - len(failures))))
-        return join(torch.cat, [next(spares) if result is None else result for result in results]) if failures else whole
+        spares = (
+            map_tensors(operator.itemgetter(slice(i, i + 1)), whole)
+            for i in itertools.cycle(range(len(points) - len(failures)))
+        )
+        return (
+            join(torch.cat, [next(spares) if result is None else result for result in results]) if failures else whole
+        )
 
 
 def join(combine: Callable[[list[Tensor]], Tensor], results: list[Any]) -> Any:

@@ -115,7 +115,9 @@ def diagnose(
             f"Otherwise {reparameterise}, or run NUTS with posterior.nuts()."
         )
     else:
-        verdict = "Unreliable: the fit converged, but the posterior is too far from this Gaussian to check or correct it."
+        verdict = (
+            "Unreliable: the fit converged, but the posterior is too far from this Gaussian to check or correct it."
+        )
         remedy = f"Run NUTS with posterior.nuts(), or {reparameterise}."
 
     # Dividing by the same estimate of the Gaussian's own mass cancels all the noise for a Gaussian target.
@@ -159,7 +161,9 @@ def _departures(potential: Potential, proposal: Proposal) -> dict[str, float]:
     for white, _ in proposal.blocks():
         values, gradients, _ = potential.evaluate(proposal.points(white))
         factor = proposal.factor
-        residuals = gradients - (white / factor if is_diagonal(factor) else inverse_transpose_times(factor, white.mT).mT)
+        residuals = gradients - (
+            white / factor if is_diagonal(factor) else inverse_transpose_times(factor, white.mT).mT
+        )
         usable = residuals.isfinite() & values.isfinite()[:, None]
         squares += torch.where(usable, residuals, 0.0).square().sum(0)
         counts += usable.sum(0)

@@ -64,7 +64,9 @@ def run_nuts(
         return potential(mean + color(state["z"], factor))
 
     adapt_mass = warmup_steps >= MASS_WARMUP_STEPS
-    kernel = NUTS(potential_fn=energy, step_size=len(mean) ** -0.25, adapt_mass_matrix=adapt_mass, target_accept_prob=ACCEPTANCE)
+    kernel = NUTS(
+        potential_fn=energy, step_size=len(mean) ** -0.25, adapt_mass_matrix=adapt_mass, target_accept_prob=ACCEPTANCE
+    )
     start = {"z": torch.zeros_like(mean)}
     chain = MCMC(kernel, num_draws, warmup_steps, initial_params=start, disable_progbar=not progress)
     with private_rng(seed, mean.device), validation_off(), torch.enable_grad():

@@ -272,7 +272,9 @@ class AdaptiveSolver:
         within = spread * max(state.flatness, float(secants.flatness(state.search.secants)))
         before = state.previous_error * math.sqrt(max(1, state.previous_pairs))
         error = max(measured, min(within, before) / math.sqrt(state.num_pairs) / 2)
-        hopeless = state.stalls >= MAX_STALLS or (state.stalls and causes.too_few_digits(self.potential, state.search.iterate))
+        hopeless = state.stalls >= MAX_STALLS or (
+            state.stalls and causes.too_few_digits(self.potential, state.search.iterate)
+        )
         if error <= self.tolerance or hopeless or state.num_pairs >= self._max_pairs:
             return state._replace(outcome=self._verdict(descent, state, error))
         # A large step in the number of draws makes a chance agreement of two sets harmless. Where a set is 2d draws,

@@ -31,6 +31,8 @@ LOCAL_RANGE = 4.0
 FAR_NATS = 20.0
 # A ray search tries the multiples 2^-6 to 2^6 of the mean's step, in one call of the model.
 RAY_POWER = 6
+# A failed ray step is tried again with the sds times this. One step wins that factor back.
+NARROWING = 0.2
 # Each backtrack shortens a step two- to tenfold.
 MAX_BACKTRACKS = 12
 # Rounding in the model's sum is a few units in the last place.
@@ -157,7 +159,7 @@ class Descent:
             whole = proposal.move(1.0)[0]
             # On a ridge the mean must get away before the sd has grown to span the modes on both sides.
             on_ridge = bool(whole.spectrum.values.min() < 0)
-            if on_ridge or -float(gradient[: len(whole.shift)] @ whole.shift) > FAR_NATS:
+            if on_ridge or search.length < 1 or -float(gradient[: len(whole.shift)] @ whole.shift) > FAR_NATS:
                 ray, length = self._search_ray(search.iterate, whole), 1.0
         for _ in range(MAX_BACKTRACKS):
             move, change = proposal.move(length)
@@ -172,6 +174,13 @@ class Descent:
                     memory = secants.remember(memory, step, trial.gradient(search.metric) - gradient)
                 return search._replace(iterate=trial.iterate, secants=memory, length=length)
             self.met_wall |= math.isinf(trial.objective)
+            if ray is not None and length == 1.0:
+                # Far from the optimum, it is often the tails that spoil a good step of the mean.
+                narrowed = move._replace(scales=NARROWING * move.scales.clamp(max=1.0))
+                retry = self._evaluate(proposal.iterate_at(narrowed, change))
+                if retry.objective < start.objective:
+                    self._last = retry
+                    return search._replace(iterate=retry.iterate, length=length)
             # The minimum of the parabola through the two values and the slope.
             best = -slope / (2 * (rise - slope)) if rise > slope else 0.0
             length *= min(0.5, max(0.1, best))

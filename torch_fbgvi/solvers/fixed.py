@@ -131,7 +131,9 @@ class FixedStepSolver:
                 assert self.lr is not None
                 mean, factor = PLAIN_STEPS[self.rule](mean, factor, gradient, hessian, self.lr)
             else:
-                mean, factor, trust = preconditioned_step(mean, factor, gradient, hessian, self.lr or DEFAULT_LR, trust, is_diagonal(factor))
+                mean, factor, trust = preconditioned_step(
+                    mean, factor, gradient, hessian, self.lr or DEFAULT_LR, trust, is_diagonal(factor)
+                )
         except torch.linalg.LinAlgError:
             return None
         factor = to_cholesky(factor)

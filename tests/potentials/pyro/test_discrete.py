@@ -44,7 +44,9 @@ def test_a_hidden_markov_chain_equals_the_sum_over_paths():
             pyro.sample(f"y{t}", dist.Normal(levels[state], 1.0), obs=outcomes[t])
 
     points, paths = torch.randn(3, 2), torch.tensor(list(itertools.product([0], *[[0, 1]] * 6)))
-    joint = moves[paths[:, :-1], paths[:, 1:]].log().sum(1) + dist.Normal(points[:, paths[:, 1:]], 1.0).log_prob(outcomes).sum(2)
+    joint = moves[paths[:, :-1], paths[:, 1:]].log().sum(1) + dist.Normal(points[:, paths[:, 1:]], 1.0).log_prob(
+        outcomes
+    ).sum(2)
     assert_close(fbgvi.from_pyro(model)(points), -joint.logsumexp(1) - dist.Normal(0.0, 2.0).log_prob(points).sum(1))
 
 

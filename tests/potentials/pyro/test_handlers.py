@@ -116,7 +116,9 @@ def test_a_subsampled_plate_gives_the_full_data_posterior(style):
                 pyro.sample(f"y{count}", likelihood, obs=outcomes[i])
             return
         with pyro.plate("rows", 403, subsample_size=40) as rows:
-            pyro.sample("y", likelihood, obs=outcomes[rows] if style == "indices" else pyro.subsample(outcomes, event_dim=0))
+            pyro.sample(
+                "y", likelihood, obs=outcomes[rows] if style == "indices" else pyro.subsample(outcomes, event_dim=0)
+            )
 
     q = fit_pyro(model).gaussian
     exact.assert_moments(q.mean, q.stddev, *location_posterior(outcomes), 1e-3)

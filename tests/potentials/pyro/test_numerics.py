@@ -114,3 +114,16 @@ def test_a_gaussian_hmm_equals_its_joint_normal():
     joint = dist.MultivariateNormal(torch.zeros(6), times.minimum(times[:, None]) + (2 * point).exp() * torch.eye(6))
     expected = -joint.log_prob(series[:, 0]) - dist.Normal(0.0, 1.0).log_prob(point[0])
     torch.testing.assert_close(fbgvi.from_pyro(model)(point), expected)
+
+
+@pytest.mark.parametrize("offset", [9.0, 1e4])
+def test_a_bounded_scale_that_saturates_on_the_way(offset):
+    outcomes = offset + torch.randn(2000)
+
+    def model():
+        mu, sigma = pyro.sample("mu", dist.Normal(0.0, 1e5)), pyro.sample("sigma", dist.Uniform(0.0, 50.0))
+        pyro.sample("y", dist.Normal(mu, sigma).expand([2000]).to_event(1), obs=outcomes)
+
+    posterior = exact.fit(fbgvi.from_pyro(model), max_steps=50)
+    assert_site(posterior, "sigma", outcomes.std(), outcomes.std() / 4000**0.5)
+    assert_site(posterior, "mu", outcomes.mean(), outcomes.std() / 2000**0.5)

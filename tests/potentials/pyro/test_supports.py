@@ -104,7 +104,9 @@ def test_ordered_cutpoints_run_in_a_loop():
 
     with pytest.warns(fbgvi.FBGVIWarning, match="vmap cannot"):
         posterior = fit_pyro(model)
-    assert_site(posterior, "cuts", *exact.grid_moments(log_density, torch.linspace(-2, 0, 99), torch.linspace(0.1, 2, 99)))
+    assert_site(
+        posterior, "cuts", *exact.grid_moments(log_density, torch.linspace(-2, 0, 99), torch.linspace(0.1, 2, 99))
+    )
 
 
 def test_the_potential_is_the_negative_log_joint_with_its_jacobian():

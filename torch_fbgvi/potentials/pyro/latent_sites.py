@@ -40,7 +40,9 @@ def describe(potential: PyroPotential) -> Description:
     stored = potential.density.program.params
     return {
         "latents": latents,
-        "discrete": [n for n, s in potential.sites.items() if is_discrete(s) and not (s["is_observed"] or is_derived(s))],
+        "discrete": [
+            n for n, s in potential.sites.items() if is_discrete(s) and not (s["is_observed"] or is_derived(s))
+        ],
         "padding": nesting if _tolerates_padding(potential, nesting) else 0,
         "params": {
             name: (value, pack_constraint(stored[name][1]) if name in stored else None)
@@ -58,7 +60,9 @@ def _tolerates_padding(potential: PyroPotential, nesting: int) -> bool:
             trace = poutine.trace(poutine.condition(program.model, values)).get_trace(*program.args, **program.kwargs)
             return torch.as_tensor(trace.log_prob_sum())
 
-    draws = potential.constrain(potential.start[None] + torch.linspace(0, 0.1, potential.dim, device=potential.device).to(potential.start))
+    draws = potential.constrain(
+        potential.start[None] + torch.linspace(0, 0.1, potential.dim, device=potential.device).to(potential.start)
+    )
     plain = {name: draws[name][0] for name in potential.layout.latents}
     missing = {name: nesting + potential.sites[name]["fn"].event_dim - value.ndim for name, value in plain.items()}
     try:

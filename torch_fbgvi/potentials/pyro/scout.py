@@ -92,7 +92,9 @@ class Scout(Run):
                 f"Site {name!r} is a discrete latent ({type(unwrap(fn)).__name__}) whose values cannot be listed, "
                 f"so it can be neither summed out nor given a Gaussian. {remedy} If it is data, pass obs=."
             )
-        index = self._stride * torch.arange(math.prod(fn.batch_shape), device=support.device) + self.choices.get(name, 0)
+        index = self._stride * torch.arange(math.prod(fn.batch_shape), device=support.device) + self.choices.get(
+            name, 0
+        )
         self.discrete[name] = index = index.reshape(fn.batch_shape) % len(support)
         site["value"] = support.gather(0, index.reshape(index.shape + (1,) * fn.event_dim).expand_as(support[:1]))[0]
 
