@@ -55,7 +55,7 @@ def plot(results, methods, path):
 
     figure, axes = pyplot.subplots(figsize=(8, 1.4 + 0.33 * len(results)), layout="constrained")
     for index, (method, marker) in enumerate(zip(methods, "osD^vP<", strict=False)):
-        color = "black" if method == "ours" else f"C{index - 1}"
+        color = "black" if method == "ours" else f"C{index}"
         for row, found in enumerate(results.values()):
             face = "none" if missed(found[method]) else color
             axes.plot(found[method]["seconds"], row, marker, color=color, markerfacecolor=face)

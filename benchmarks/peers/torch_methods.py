@@ -33,7 +33,10 @@ def warm_up():
 
 
 def _draws(posterior):
-    return {name: values.cpu() for name, values in posterior.sample(suite.SCORING_DRAWS, seed=0).items()}
+    try:
+        return {name: values.cpu() for name, values in posterior.sample(suite.SCORING_DRAWS, seed=0).items()}
+    except torch.linalg.LinAlgError:
+        return None
 
 
 def _one_call(method, model):
