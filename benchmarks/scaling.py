@@ -6,7 +6,6 @@ import statistics
 import time
 from pathlib import Path
 
-import pyro
 import torch
 from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
 
@@ -142,22 +141,6 @@ def model_share(options):
     return ", ".join(shares)
 
 
-def nuts_hand_over(options):
-    model, calls = torch_methods.load(options.posteriordb, "kidiq", options.device), []
-    posterior = fit(fbgvi.from_pyro(model))
-    run = posterior.nuts(seed=0, progress=False)
-    chain = pyro.infer.MCMC(
-        pyro.infer.NUTS(lambda: calls.append(model()), init_strategy=torch_methods.start), 1000, disable_progbar=True
-    )
-    chain.run()
-    effective = min(float(site["n_eff"].min()) for site in chain.diagnostics().values() if "n_eff" in site)
-    own, with_fit = (
-        count / run.effective_sample_size
-        for count in (run.num_gradients, run.num_gradients + posterior.potential.num_gradients)
-    )
-    return f"{own:.1f} ({with_fit:.1f} with the fit's), against {len(calls) / effective:,.0f} for Pyro's default"
-
-
 CASES = {
     million_rows: "Logistic regression, 1,000,000 rows from a DataLoader, d = 20",
     tenfold_rows: "The same model in memory, on 10⁴, 10⁵ and 10⁶ rows",
@@ -165,7 +148,6 @@ CASES = {
     large_diagonal: "Diagonal family, d = 1,000,000",
     dense_update: "One optimizer step at d = 1,000",
     model_share: "Share of a fit spent in the model's value and gradient",
-    nuts_hand_over: "Gradients per effective draw of NUTS on kidiq, warm-up included",
 }
 
 

@@ -1,9 +1,10 @@
-"""Under a default device of "meta", a tensor made without `device=` cannot meet the CPU inputs. That stands in for CUDA."""
+"""A stand-in for CUDA: under the default device "meta", a tensor made without `device=` cannot meet CPU inputs."""
 
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_fbgvi as fbgvi
 from tests import exact
@@ -69,3 +70,26 @@ def test_the_optimizer(family, precondition, num_draws):
             optimizer.step()
         assert optimizer.averaged().mean.any()
         assert q.log_prob(q.sample(2)).device.type == "cpu"
+
+
+class Reads(TorchDispatchMode):
+    """Counts the numbers that Python reads from tensors. On a GPU, each is a wait for the device."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += function is torch.ops.aten._local_scalar_dense.default
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("dim", [2, 30])
+def test_a_step_reads_few_numbers_whatever_the_size(dim):
+    potential = fbgvi.from_log_prob(lambda x: -(x - 1).cosh().sum(), dim)
+    optimizer = fbgvi.FBGVIOptimizer(fbgvi.GaussianVariational(dim, seed=0))
+    with Reads() as reads:
+        potential(optimizer.q(64)).mean().backward()
+        optimizer.step()
+    assert 0 < reads.count <= 4
+    with Reads() as reads:
+        steps = len(exact.fit(potential).history)
+    assert reads.count <= 12 * steps

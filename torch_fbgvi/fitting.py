@@ -235,7 +235,8 @@ class _Method:
             return None
         if self.gaussian.dim != potential.dim:
             raise InputError(
-                f"init has dimension {self.gaussian.dim}, but the potential has {potential.dim}. Use a fit of this model."
+                f"init has dimension {self.gaussian.dim}, but the potential has {potential.dim}. "
+                "Use a fit of this model."
             )
         dtype = working_dtype(potential.device)
         mean, factor = (

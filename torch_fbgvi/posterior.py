@@ -81,7 +81,7 @@ class Posterior:
         return self._constrain(self._points(num_draws, corrected, seed))
 
     def predict(self, *args: Any, num_draws: int = 100, seed: int | None = None, **kwargs: Any) -> Any:
-        """For a `from_module` fit: ``module(*args, **kwargs)`` under drawn weights, with a leading dimension of draws."""
+        """For a `from_module` fit: ``module(*args, **kwargs)`` under drawn weights, with the draws first."""
         return self.potential.predict(self.gaussian.sample(num_draws, seed), args, kwargs)
 
     def summary(

@@ -119,7 +119,7 @@ class Batching:
             raise failures[0]
         if failures:
             warn(
-                f"The model failed at {len(failures)} of {len(points)} draws, and others take their place: {failures[0]}"
+                f"The model failed at {len(failures)} of {len(points)} draws, which are replaced: {failures[0]}"
             )
         whole = join(torch.cat, working)
         spares = (

@@ -203,7 +203,7 @@ class AdaptiveSolver:
         return self._descent[1]
 
     def _finite(self, descent: Descent, state: _State) -> Search:
-        """The search, narrowed (and at the first step drawn back to the potential's start) until every draw is finite."""
+        """The search, narrowed (and at first drawn back to the potential's start) until every draw is finite."""
         iterate = state.search.iterate
         for attempt in range(1, 25):
             if math.isfinite(descent.at(iterate).objective):
@@ -312,6 +312,7 @@ class AdaptiveSolver:
             return Outcome("stalled", cause + causes.float64_advice(potential))
         return Outcome(
             "max_draws",
-            f"With {2 * state.num_pairs:,} draws a step the Monte Carlo error is still about {error:.2g} sd, so the posterior is "
-            f"far from Gaussian. Reparameterise the model, or raise tolerance or max_draws.{causes.float64_advice(potential)}",
+            f"With {2 * state.num_pairs:,} draws a step the Monte Carlo error is still about {error:.2g} sd, so "
+            "the posterior is far from Gaussian. Reparameterise the model, or raise tolerance or max_draws."
+            + causes.float64_advice(potential),
         )

@@ -41,7 +41,7 @@ def refuse_improper(potential: Potential, iterate: Iterate) -> None:
     inflation = sds / conditional_sds(factor)
     if inflation.max() * potential.epsilon > COLLINEAR_ROUNDING:
         raise FitError(
-            f"The posterior is improper: nothing constrains a combination of the entries of {names_along(inflation, 0.01)}"
+            f"The posterior is improper: nothing constrains a combination of {names_along(inflation, 0.01)}"
             f", as with collinear predictors under flat priors. {_PROPER_PRIOR}{float64_advice(potential)}"
         )
 

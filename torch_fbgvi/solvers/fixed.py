@@ -1,4 +1,4 @@
-"""Solvers that take one unchecked step on each fresh estimate: the paper's algorithms, and their preconditioned form."""
+"""One unchecked step on each fresh estimate: the paper's algorithms, and their preconditioned form."""
 
 from __future__ import annotations
 

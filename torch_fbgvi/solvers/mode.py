@@ -59,9 +59,9 @@ def _no_laplace(potential: Potential, factor: Tensor, still_rising: bool) -> Fit
     names = potential.layout.names_along(log_sds, 0.7)
     collapsed = -log_sds.min() > log_sds.max()
     if still_rising or collapsed:
-        cause = f"found no mode: the density keeps rising, or comes to a spike, in {names}, as in a centred hierarchical model"
+        cause = f"found no mode: the density keeps rising, or spikes, in {names}, as in a centred hierarchical model"
     else:
-        cause = f"has no regular mode to use: the Hessian is singular or not positive definite in {names} where the density peaks"
+        cause = f"has no regular mode: at the peak, the Hessian is singular or not positive definite in {names}"
     return FitError(
         f"The Laplace approximation {cause}. Use fit, which needs no mode.{causes.float64_advice(potential)}"
     )

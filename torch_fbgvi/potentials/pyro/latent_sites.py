@@ -52,7 +52,7 @@ def describe(potential: PyroPotential) -> Description:
 
 
 def _tolerates_padding(potential: PyroPotential, nesting: int) -> bool:
-    """Whether the model gives the same density when its latents have `nesting` batch dimensions, as ``X @ w`` does not."""
+    """Whether the density is the same when the latents have `nesting` batch dimensions. With ``X @ w`` it is not."""
     program = potential.density.program
 
     def log_joint(values: dict[str, Tensor]) -> Tensor:
