@@ -20,7 +20,9 @@ def verdicts(name, model):
     reports = [posterior.diagnose(seed=seed) for seed, posterior in enumerate(fits)]
 
     def error(corrected):
-        draws = (posterior.sample(suite.SCORING_DRAWS, corrected=corrected, seed=seed) for seed, posterior in enumerate(fits))
+        draws = (
+            posterior.sample(suite.SCORING_DRAWS, corrected=corrected, seed=seed) for seed, posterior in enumerate(fits)
+        )
         return f"{max(suite.error(sites, name, 'nuts') for sites in draws):.2f}"
 
     reliable, k_hat = sum(report.reliable for report in reports), statistics.median(r.k_hat for r in reports)

@@ -45,7 +45,7 @@ def draw(axes, runs, measure, panel):
 
 
 def gaussian_figure(folder):
-    figure, grid = pyplot.subplots(2, 2, figsize=(10, 7), layout="constrained")
+    figure, grid = pyplot.subplots(2, 2, figsize=(11, 6.5), layout="constrained")
     mean, rotation, rows = torch.rand(DIM), torch.linalg.qr(torch.randn(DIM, DIM)).Q, []
     for column, (source, smallest) in enumerate(SMALLEST_PRECISIONS.items()):
         root = rotation * torch.logspace(math.log10(smallest), 0, DIM).rsqrt()
@@ -55,7 +55,8 @@ def gaussian_figure(folder):
             panel = f"{'stochastic' if stochastic else 'deterministic'}, {source}'s precisions"
             rows += draw(axes, runs, lambda step: step.objective, panel)
             axes.set(yscale="log", ylabel="KL to the target")
-            axes.legend(fontsize="small", ncols=2)
+            if column:
+                axes.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     figure.savefig(folder / "paper-gaussian.png", dpi=100)
     return rows
 
@@ -102,7 +103,7 @@ def readme_figure(folder):
         points = q.mean.detach() + offsets * q.stddev
         x, y = points.T.reshape(2, 150, 150)
         levels = [-math.log(1 - mass) for mass in (0.5, 0.9, 0.99)]
-        true, fitted = ((values - values.min()).reshape(150, 150) for values in (potential(points), -q.log_prob(points)))
+        true, fitted = ((v - v.min()).reshape(150, 150) for v in (potential(points), -q.log_prob(points)))
         axes.contourf(x, y, true, [0, *levels], colors=["#5b8fc9", "#a3c1e3", "#dde8f5"])
         axes.contour(x, y, fitted, levels, colors="#d1495b", linewidths=1.2)
         axes.set(xticks=[], yticks=[], title=f"{name}\n{posterior.status}, diagnosed as {verdict}")

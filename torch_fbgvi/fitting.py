@@ -193,7 +193,7 @@ class _Method:
         }
         settings.update(estimator=self._describe_estimator(), seed=None if seed is None else resolve_seed(seed))
         name = "BWGD" if self.rule == "bwgd" else "FB-GVI"
-        on_step = callback and (lambda result: callback(Posterior(potential, result)))
+        on_step = None if callback is None else lambda result: callback(Posterior(potential, result))
 
         def job(potential: Potential) -> Result:
             path = checkpoint if checkpoint is None else files.check_destination(checkpoint)

@@ -112,7 +112,7 @@ class AutoFBGVI(nn.Module):
         """The median of each scalar, by site. Those of a simplex need not sum to one."""
         return {name: values[0] for name, values in self.quantiles([0.5], *args, **kwargs).items()}
 
-    def quantiles(self, quantiles: Sequence[float] | Tensor, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+    def quantiles(self, quantiles: Sequence[float] | Tensor, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """The marginal quantiles of each scalar, by site, with shape (len(quantiles), *site shape)."""
         gaussian, levels = self._fitted(), check_levels(quantiles)
         mean, layout = gaussian.mean.detach(), self._layout()

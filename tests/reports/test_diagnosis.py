@@ -70,6 +70,7 @@ def test_a_fit_that_was_cut_off_is_unreliable_however_good():
     assert (report.converged, report.gaussian_is_adequate, report.reliable) == (False, True, False)
 
 
+@pytest.mark.skipif(not hasattr(arviz, "psislw"), reason="ArviZ 1.x has no psislw")
 @pytest.mark.parametrize("spread", [0.5, 3.0])
 def test_smoothing_matches_arviz(spread):
     log_weights = spread * torch.randn(4000)

@@ -99,7 +99,8 @@ class Batching:
 
         The posterior has no mass where the model fails, so a draw that lands there is replaced by another.
         """
-        results, failures = [], []
+        results: list[Any] = []
+        failures: list[Exception] = []
         pending = list(reversed(self.chunks(points)))
         with torch.no_grad():
             while pending:
@@ -118,9 +119,7 @@ class Batching:
         if not working:
             raise failures[0]
         if failures:
-            warn(
-                f"The model failed at {len(failures)} of {len(points)} draws, which are replaced: {failures[0]}"
-            )
+            warn(f"The model failed at {len(failures)} of {len(points)} draws, which are replaced: {failures[0]}")
         whole = join(torch.cat, working)
         spares = (
             map_tensors(operator.itemgetter(slice(i, i + 1)), whole)

@@ -101,6 +101,7 @@ def diagnose(
     adequate = correctable and bool(proven.max() <= MAX_ERROR) and bool(plain_logs.isfinite().all())
 
     errors = f"{float(mean_errors.max()):.2f} sd in a mean and {math.expm1(float(sd_errors.max())):.0%} in an sd"
+    errors += ", in unconstrained space"
     reparameterise = f"reparameterise {culprits} (for a hierarchical model, swap the centred and non-centred forms)"
     if gaussian.family == "diagonal":
         reparameterise = f'use family="dense", which can hold correlations, or {reparameterise}'

@@ -78,15 +78,15 @@ def pairs(draws: Mapping[str, Tensor], sites: Sequence[str] | str | None) -> Fig
     side = max(4.8, 1.5 * count + 0.8)
     figure, grid = _subplots(count, count, (side, side), sharex="col")
     # A long tail would squeeze the bulk into one corner.
-    limits = [quantiles_of(column, (0.001, 0.999)).tolist() for column in values]
-    limits = [(low - (margin := 0.08 * (high - low) or 0.5), high + margin) for low, high in limits]
+    spans = [quantiles_of(column, (0.001, 0.999)).tolist() for column in values]
+    limits = [(low - (margin := 0.08 * (high - low) or 0.5), high + margin) for low, high in spans]
     for row, column in itertools.product(range(count), repeat=2):
         axes = grid[row, column]
         if column > row:
             axes.remove()
             continue
         if column == row:
-            axes.hist(values[row].numpy(), bins=40, range=limits[row], color=COLOR)
+            axes.hist(values[row].numpy(), bins=40, range=spans[row], color=COLOR)
             axes.set_yticks([])
         else:
             _scatter(axes, torch.stack([values[column], values[row]]))

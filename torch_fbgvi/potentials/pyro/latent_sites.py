@@ -90,7 +90,7 @@ def unpack_constraint(packed: Any) -> Any:
     kind = next((kind for kind in _subclasses(Constraint) if _name(kind) == packed["class"]), None)
     if kind is None:
         raise InputError(f"The saved guide uses the constraint {packed['class']!r}. Import the module that defines it.")
-    constraint = object.__new__(kind)
+    constraint: Any = object.__new__(kind)
     vars(constraint).update({key: unpack_constraint(value) for key, value in packed["state"].items()})
     return constraint
 
@@ -99,7 +99,7 @@ def _name(kind: type) -> str:
     return f"{kind.__module__}.{kind.__qualname__}"
 
 
-def _subclasses(kind: type) -> Iterator[type]:
+def _subclasses(kind: type[Constraint]) -> Iterator[type[Constraint]]:
     for child in kind.__subclasses__():
         yield child
         yield from _subclasses(child)
