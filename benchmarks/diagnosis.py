@@ -34,7 +34,7 @@ def nuts_costs(model):
     run = posterior.nuts(seed=0, progress=False)
     ours = (run.num_gradients + posterior.potential.num_gradients) / run.effective_sample_size
     pyro.set_rng_seed(0)
-    kernel = pyro.infer.NUTS(lambda: calls.append(model()), init_strategy=torch_methods.start)
+    kernel = pyro.infer.NUTS(lambda: calls.append(model()), max_plate_nesting=1, init_strategy=torch_methods.start)
     chain = pyro.infer.MCMC(kernel, 1000, disable_progbar=True)
     chain.run()
     theirs = len(calls) / min(float(site["n_eff"].min()) for site in chain.diagnostics().values() if "n_eff" in site)
