@@ -1,6 +1,7 @@
 """How time and memory grow with rows and dimensions, and where the time goes. Each case runs in a fresh process."""
 
 import argparse
+import functools
 import itertools
 import statistics
 import time
@@ -24,10 +25,6 @@ def timed(function):
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
     return result, time.perf_counter() - start
-
-
-def median_seconds(function):
-    return statistics.median(timed(function)[1] for _ in range(REPEATS))
 
 
 def fit(potential, **options):
@@ -72,17 +69,28 @@ def million_rows(options):
     return f"{len(passes)} passes, {seconds:.1f} s, {megabytes:,.0f} MB, {error:.3f} from the full-batch fit"
 
 
-def tenfold_rows(options):
-    start, times = torch.zeros(20, device=options.device), []
-    for rows in (10**4, 10**5, 10**6):
-        data = logistic_data(rows, options.device)
-        times.append(
-            median_seconds(
-                lambda d=data: fit(fbgvi.from_log_prob(lambda w: log_prior(w) + log_likelihood(w, d), start))
-            )
-        )
+def growth(build, options):
+    times = []
+    for rows, repeats in ((10**4, REPEATS), (10**5, 3), (10**6, 1)):
+        job = functools.partial(build, logistic_data(rows, options.device), torch.zeros(20, device=options.device))
+        times.append(statistics.median(timed(job)[1] for _ in range(repeats)))
     ratios = " and ".join(f"{after / before:.1f}" for before, after in itertools.pairwise(times))
     return f"{', '.join(f'{seconds:.2f}' for seconds in times)} s: ratios of {ratios}"
+
+
+def rows_in_batches(options):
+    def build(data, start):
+        batches = list(zip(*(part.split(10_000) for part in data), strict=True))
+        return fit(fbgvi.from_data(log_prior, log_likelihood, batches, start))
+
+    return growth(build, options)
+
+
+def rows_at_once(options):
+    def build(data, start):
+        return fit(fbgvi.from_log_prob(lambda weights: log_prior(weights) + log_likelihood(weights, data), start))
+
+    return growth(build, options)
 
 
 def large_dense(options):
@@ -143,7 +151,8 @@ def model_share(options):
 
 CASES = {
     million_rows: "Logistic regression, 1,000,000 rows from a DataLoader, d = 20",
-    tenfold_rows: "The same model in memory, on 10⁴, 10⁵ and 10⁶ rows",
+    rows_in_batches: "The same model on 10⁴, 10⁵ and 10⁶ rows, through from_data",
+    rows_at_once: "The same, as one log density over all rows",
     large_dense: "Dense logistic regression, d = 2,000",
     large_diagonal: "Diagonal family, d = 1,000,000",
     dense_update: "One optimizer step at d = 1,000",

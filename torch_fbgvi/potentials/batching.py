@@ -25,7 +25,7 @@ CPU_CHUNK_BYTES = 2**24
 # An accelerator wants few large kernels. The value is a guess that fits any current GPU.
 ACCELERATOR_CHUNK_BYTES = 2**29
 # A chunk may grow to this many points, up to the accelerator's budget, to spread the cost of a call.
-MIN_CHUNK_POINTS = 8
+MIN_CHUNK_POINTS = 4
 # Caps the harm of intermediate results that autograd does not save, and the measurement therefore misses.
 MAX_CHUNK_POINTS = 4096
 # Just under 32 MiB, the largest release from which glibc's allocator learns.
@@ -162,7 +162,9 @@ def plan_batching(function: Callable[[Tensor], Any], point: Tensor, native: bool
         result = Batching(native, obstacle, 1, draws_numbers).run(function, points)
         for tensor in (points, *list_tensors(result)):
             saved[id(tensor)] = tensor.numel() * tensor.element_size()
-        return Batching(native, obstacle, max(1, sum(saved.values()) // _PROBE_POINTS), draws_numbers)
+        # The backward pass holds the largest of them and its gradient at once.
+        total = max(sum(saved.values()), 2 * max(saved.values()))
+        return Batching(native, obstacle, max(1, total // _PROBE_POINTS), draws_numbers)
 
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
         for draws_numbers in (False, True):
