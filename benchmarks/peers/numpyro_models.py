@@ -95,7 +95,9 @@ def garch11(data):
     def model():
         mu, alpha0 = flat("mu"), flat("alpha0", constraints.positive)
         alpha1 = flat("alpha1", constraints.unit_interval)
-        beta1 = flat("beta1", constraints.interval(0.0, 1 - alpha1))
+        # NumPyro follows a moving support through Uniform, but not through ImproperUniform. The factor makes it flat.
+        beta1 = numpyro.sample("beta1", dist.Uniform(0.0, 1 - alpha1))
+        numpyro.factor("flat_beta1", jnp.log1p(-alpha1))
         shocks = alpha0 + alpha1 * (data["y"] - mu) ** 2
         variances = jax.lax.scan(lambda now, shock: (shock + beta1 * now, now), data["sigma1"] ** 2, shocks)[1]
         observe(dist.Normal(mu, jnp.sqrt(variances)), data["y"])
