@@ -1,12 +1,11 @@
 """Fit the best Gaussian to a posterior, with Forward-Backward Gaussian variational inference."""
 
-from . import estimators, geometry
-from .errors import FBGVIError, FBGVIWarning
+from . import _released, estimators, geometry  # noqa: F401
+from .basics.errors import FBGVIError, FBGVIWarning
 from .estimators.hessian import smoothness
 from .fitting import bwgd, fit, laplace
-from .gaussian import GaussianVariational
+from .gaussian import FBGVIOptimizer, GaussianVariational
 from .guide import AutoFBGVI
-from .optimizer import FBGVIOptimizer
 from .posterior import Posterior, load
 from .potentials.base import Potential
 from .potentials.data import from_data

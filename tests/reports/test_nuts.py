@@ -16,7 +16,7 @@ def test_a_short_warm_up_suffices_on_an_ill_conditioned_target():
 
 def test_it_samples_the_posterior_and_not_the_gaussian():
     posterior = exact.fit_pyro(lambda: pyro.sample("x", dist.Exponential(1.0)))
-    logs = posterior.nuts(1500, seed=0, progress=False).draws["x"].log()
+    logs = posterior.nuts(3000, seed=0, progress=False).draws["x"].log()
     # The log of an exponential variable has skewness -1.14.
     assert ((logs - logs.mean()) ** 3).mean() / logs.std() ** 3 < -0.7
     exact.assert_moments(logs.mean(), logs.std(), -0.5772, torch.pi / 6**0.5, 0.15)

@@ -7,11 +7,11 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from ..errors import InputError
+from ..basics.errors import InputError
+from ..families import Expectations, Factor
 from ..gaussian import GaussianVariational
 from ..potentials.base import Potential
-from ..step import Expectations
-from ..tensors import working_dtype
+from ..potentials.calls import user_code
 
 
 class Estimator(ABC):
@@ -23,12 +23,16 @@ class Estimator(ABC):
     def __call__(self, potential: Potential, mean: Tensor, factor: Tensor, seed: int) -> Expectations:
         """The expectations under N(mean, factor factorᵀ). Equal seeds give equal results."""
 
+    def estimate(self, potential: Potential, mean: Tensor, factor: Factor, seed: int) -> Expectations:
+        """The same, for a factor of any family that this estimator supports."""
+        with user_code(seed=seed):
+            return self(potential, mean, factor.plain(), seed)
+
     def loss(self, potential: Potential, q: GaussianVariational) -> Tensor:
         """E V under `q`. Its ``backward()`` gives `FBGVIOptimizer` this estimator's E∇V and E∇²V."""
         if q.dim != potential.dim:
             raise InputError(
                 f"q has dimension {q.dim}, but the potential has {potential.dim}. Build q from potential.dim."
             )
-        dtype = working_dtype(q.mean.device)
         seed = 0 if self.deterministic else q._next_seed()
-        return q._as_loss(self(potential, q.mean.detach().to(dtype), q.factor.to(dtype), seed))
+        return q._as_loss(self.estimate(potential, *q._working(), seed))

@@ -9,12 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..draws import gauss_hermite
-from ..errors import InputError, check_count
-from ..geometry import as_matrix, color, is_diagonal, outer_sum, symmetrize, times, whiten_hessian
+from ..basics.errors import InputError, check_count
+from ..families import Expectations, from_plain
+from ..families.draws import gauss_hermite
 from ..potentials.base import Potential
 from ..potentials.targets import ClosedFormPotential
-from ..step import Expectations
 from .base import Estimator
 
 # A tensor grid beyond this takes minutes a step, where a few hundred draws would do as well.
@@ -38,10 +37,10 @@ class Cubature(Estimator):
             check_count("order", self.order, minimum=2)
 
     def __call__(self, potential: Potential, mean: Tensor, factor: Tensor, seed: int = 0) -> Expectations:
-        white, weights = self._rule(mean)
-        values, gradients, _ = potential.evaluate(mean + color(white, factor))
-        cross = outer_sum(times(gradients, factor) * weights[:, None], white, is_diagonal(factor))
-        return Expectations(weights @ values, weights @ gradients, symmetrize(cross))
+        (white, weights), root = self._rule(mean), from_plain(factor)
+        values, gradients, _ = potential.evaluate(mean + root.color(white))
+        cross = root.cross(white, gradients * weights[:, None])
+        return Expectations(weights @ values, weights @ gradients, root.curvature(cross))
 
     def _rule(self, mean: Tensor) -> tuple[Tensor, Tensor]:
         dim = len(mean)
@@ -79,7 +78,8 @@ class Exact(Estimator):
                     "This potential has no closed-form expectations. Pass them as Exact(function), or use Cubature()."
                 )
             return potential.expectations(mean, factor)
-        root, dim = as_matrix(factor).to(potential.dtype), len(mean)
+        own = from_plain(factor)
+        root, dim = own.scale_tril().to(potential.dtype), len(mean)
         found = [
             torch.as_tensor(x, device=mean.device).detach().to(mean)
             for x in self.function(mean.to(root), root @ root.mT)
@@ -90,4 +90,4 @@ class Exact(Estimator):
                 f"Exact's function must return shapes ({dim},), ({dim}, {dim}) and optionally (), not {shapes}."
             )
         value = found[2] if len(found) == 3 else Cubature()(potential, mean, factor).value
-        return Expectations(value, found[0], whiten_hessian(found[1], factor))
+        return Expectations(value, found[0], own.restrict(own.pull(own.pull(found[1]).mT)))

@@ -7,24 +7,22 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..draws import normal
-from ..errors import FitError, InputError, check_count
+from ..basics.errors import FitError, InputError, check_count
+from ..basics.tensors import make_generator, working_dtype
+from ..families import Dense, Expectations, Matrix, from_plain
+from ..families.draws import normal
 from ..gaussian import GaussianVariational
-from ..geometry import as_matrix, color, inverse_transpose_times, is_diagonal, symmetrize, times
 from ..potentials.base import Potential
-from ..step import Expectations
-from ..tensors import make_generator, working_dtype
 from .base import Estimator
 
 # Up to this dimension a whole Hessian costs no more products than power iteration does.
 POWER_ITERATIONS = 200
 
 
-def whitened_hessian_at(potential: Potential, point: Tensor, factor: Tensor) -> Tensor:
+def whitened_hessian_at(potential: Potential, point: Tensor, factor: Matrix) -> Tensor:
     """Lᵀ ∇²V(point) L, in the form of `factor`."""
-    columns = as_matrix(factor).mT
-    matrix = times(potential.hessian_products(point.expand_as(columns).contiguous(), columns), factor)
-    return matrix.diagonal() if is_diagonal(factor) else symmetrize(matrix)
+    columns = factor.scale_tril().mT
+    return factor.restrict(factor.pull(potential.hessian_products(point.expand_as(columns).contiguous(), columns)))
 
 
 @dataclass(frozen=True)
@@ -47,12 +45,13 @@ class Hessian(Estimator):
 
     def __call__(self, potential: Potential, mean: Tensor, factor: Tensor, seed: int) -> Expectations:
         white = normal(self.num_draws, len(mean), make_generator(mean.device, seed), mean.dtype)
-        points = mean + color(white, factor)
+        root = from_plain(factor)
+        points = mean + root.color(white)
         values, gradients, _ = potential.evaluate(points)
         gradient = gradients.mean(0)
         if self.control_variate:
-            gradient = gradient - self.control_variate * inverse_transpose_times(factor, white.mean(0))
-        hessians = (whitened_hessian_at(potential, point, factor) / len(points) for point in points)
+            gradient = gradient - self.control_variate * root.push(white.mean(0))
+        hessians = (whitened_hessian_at(potential, point, root) / len(points) for point in points)
         return Expectations(values.mean(), gradient, sum(hessians, torch.zeros_like(factor)))
 
 
@@ -76,9 +75,9 @@ def smoothness(
     mean = (potential.start if q is None else q.mean.detach()).to(dtype)
     white = normal(check_count("num_points", num_points), potential.dim, generator, dtype)
     white[0] = 0
-    points = mean + (white if q is None else color(white, q.factor.to(dtype)))
+    points = mean + (white if q is None else q._root.to(dtype).color(white))
     if potential.dim <= POWER_ITERATIONS:
-        hessians = [whitened_hessian_at(potential, point, torch.ones_like(mean).diag()) for point in points]
+        hessians = [whitened_hessian_at(potential, point, Dense(torch.ones_like(mean).diag())) for point in points]
         norms = [float(torch.linalg.eigvalsh(h).abs().max()) for h in hessians if h.isfinite().all()]
     else:
         vectors = normal(num_points, potential.dim, generator, dtype)

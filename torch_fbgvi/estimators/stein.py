@@ -8,17 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..draws import Pairs
-from ..errors import InputError, check_count
-from ..geometry import color, is_diagonal, outer_sum, symmetrize, times
+from ..basics.errors import InputError, check_count
+from ..families import Expectations, Factor, Pairs, from_plain
 from ..potentials.base import Potential
-from ..step import Expectations
 from .base import Estimator
-
-# Pairs beyond the d that a unit sample covariance needs. They keep its rescaling well conditioned.
-SPARE_PAIRS = 8
-# With fewer pairs, the rescaled draws have tails too thin to stand for a Gaussian.
-MIN_PAIRS = 32
 
 
 class SteinEstimate(NamedTuple):
@@ -39,37 +32,32 @@ _MISMATCH_ERRORS = 6.0
 
 
 def stein_estimate(
-    potential: Potential, mean: Tensor, factor: Tensor, pairs: Pairs, with_parameters: bool = False
+    potential: Potential, mean: Tensor, factor: Factor, pairs: Pairs, with_parameters: bool = False
 ) -> SteinEstimate:
     """Estimate by Stein's identity, W = E[(Lᵀ∇V) zᵀ], on the points m ± Lz. It is exact for a Gaussian target."""
-    value, gradient, cross = mean.new_zeros(()), torch.zeros_like(mean), torch.zeros_like(factor)
+    value, gradient, cross = mean.new_zeros(()), torch.zeros_like(mean), torch.zeros_like(factor.tensor)
     unexplained, unexplained_squares = torch.zeros_like(mean), torch.zeros_like(mean)
     parameter_gradients, excesses = [], []
-    for white in pairs:
-        offsets = color(white, factor)
+    for white in pairs.blocks():
+        offsets = factor.color(white)
         found = potential.evaluate(torch.cat([mean + offsets, mean - offsets]), with_parameters)
         (above, below), (gradients_above, gradients_below) = found.values.chunk(2), found.gradients.chunk(2)
         value += found.values.sum()
         block_gradient = found.gradients.sum(0)
         gradient += block_gradient
-        cross += outer_sum(gradients_above - gradients_below, white, is_diagonal(factor))
+        cross += factor.cross(white, gradients_above - gradients_below)
         parameter_gradients.append(found.parameter_gradient)
         excesses.append(found.values - torch.linalg.vector_norm(white, dim=1).square().repeat(2) / 2)
         odd = (above - below) / 2 - offsets @ (block_gradient / len(found.values))
         unexplained += odd @ white
         unexplained_squares += odd.square() @ white.square()
-    count = 2 * pairs.count
-    whitened_hessian = symmetrize(times(cross.t(), factor)) / count
-    mismatch = (unexplained.abs() - _MISMATCH_ERRORS * unexplained_squares.sqrt()) / pairs.count
+    count = 2 * pairs.size
+    whitened_hessian = factor.curvature(cross / count)
+    mismatch = (unexplained.abs() - _MISMATCH_ERRORS * unexplained_squares.sqrt()) / pairs.size
     expectations = Expectations(value / count, gradient / count, whitened_hessian)
     return SteinEstimate(
         expectations, torch.stack(parameter_gradients).sum(0) / count, mismatch, torch.cat(excesses).std()
     )
-
-
-def least_pairs(dim: int, diagonal: bool) -> int:
-    """The fewest pairs that give a usable estimate."""
-    return MIN_PAIRS if diagonal else max(MIN_PAIRS, dim + SPARE_PAIRS)
 
 
 @dataclass(frozen=True)
@@ -88,10 +76,13 @@ class Stein(Estimator):
             check_count("num_draws", self.num_draws, minimum=2)
 
     def __call__(self, potential: Potential, mean: Tensor, factor: Tensor, seed: int) -> Expectations:
-        dim, diagonal = len(mean), is_diagonal(factor)
-        count = least_pairs(dim, diagonal) if self.num_draws is None else self.num_draws // 2
-        if count < dim and not diagonal:
+        return self.estimate(potential, mean, from_plain(factor), seed)
+
+    def estimate(self, potential: Potential, mean: Tensor, factor: Factor, seed: int) -> Expectations:
+        count = factor.family.least_pairs(len(mean)) if self.num_draws is None else self.num_draws // 2
+        if count < factor.fewest_pairs():
             raise InputError(
-                f"Stein needs num_draws >= 2d = {2 * dim}, but got {self.num_draws}. q(n) can do with fewer."
+                f"Stein needs num_draws >= {2 * factor.fewest_pairs()} here (2d in the dense family), "
+                f"but got {self.num_draws}. Raise it, or leave it out."
             )
-        return stein_estimate(potential, mean, factor, Pairs(count, dim, diagonal, mean.device, seed)).expectations
+        return stein_estimate(potential, mean, factor, factor.pairs(count, seed)).expectations

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..errors import InputError, warn
-from ..tensors import private_rng
-from .batching import Batching, is_numerical_failure, plan_batching, validation_off
+from ..basics.errors import InputError, warn
+from .batching import Batching, plan_batching
+from .calls import attempt, user_code
 from .layout import Layout
+from .parameters import Parameters
 
 T = TypeVar("T")
 
@@ -57,15 +57,20 @@ class Potential(ABC):
     collective = False
     """Whether every evaluation needs other processes to take part."""
 
-    def __init__(self, layout: Layout, parameters: Mapping[str, Tensor] | None = None) -> None:
+    def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.start = layout.start()
         self.dim, self.dtype, self.device = layout.dim, self.start.dtype, self.start.device
         self.epsilon = max(torch.finfo(latent.start.dtype).eps for latent in layout.latents.values())
-        self.parameters = dict(parameters or {})
+        self.parameters = Parameters()
         self.batching = Batching(native=True, obstacle=None, point_bytes=8 * self.dim)
         self.last_failure: str | None = None
         self.num_gradients = 0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(state["parameters"], dict):  # As the first release pickled them.
+            self.parameters = Parameters(state["parameters"])
 
     @abstractmethod
     def terms(self) -> Iterable[Term]:
@@ -94,78 +99,85 @@ class Potential(ABC):
         """V at points of shape (..., d). Where the model fails, the value and its gradient are NaN."""
         points = self._as_points(x)
         total = points.new_zeros(len(points))
-        with validation_off():
+        with user_code():
             for term in self.terms() if len(points) else ():
                 total = total + torch.cat([self._isolate(term, chunk) for chunk in self.batching.chunks(points)])
         return total.reshape(x.shape[:-1])
 
     def evaluate(self, points: Tensor, with_parameters: bool = False) -> Evaluation:
         """V and ∇V at points of shape (n, d), in bounded memory and without touching any ``.grad``."""
-        leaves = list(self.parameters.values()) if with_parameters else []
-        values, gradients = points.new_zeros(len(points)), torch.zeros_like(points)
-        result = Evaluation(values, gradients, points.new_zeros(sum(leaf.numel() for leaf in leaves)))
-        pieces = list(zip(*map(self.batching.chunks, (points, values, gradients)), strict=True))
+        leaves = list(self.parameters.leaves.values()) if with_parameters else []
+
+        def run() -> Evaluation:
+            size = sum(leaf.numel() for leaf in leaves)
+            result = Evaluation(points.new_zeros(len(points)), torch.zeros_like(points), points.new_zeros(size))
+
+            def add(rows: slice, inputs: Tensor, outputs: Tensor) -> None:
+                result.values[rows] += outputs.detach()
+                if outputs.requires_grad:
+                    found = torch.autograd.grad(outputs.sum(), [inputs, *leaves], materialize_grads=True)
+                    result.gradients[rows] += found[0]
+                    if leaves:
+                        result.parameter_gradient.add_(torch.cat([part.reshape(-1) for part in found[1:]]))
+
+            if not self._differentiate(points, add):
+                result.values.fill_(torch.nan)
+            return result
+
         self.num_gradients += len(points)
-        with validation_off(), torch.enable_grad():
-            for term in self.terms():
-                for chunk, chunk_values, chunk_gradients in pieces:
-                    inputs = chunk.detach().requires_grad_()
-                    outputs = self._attempt(term, inputs)
-                    if outputs is None:
-                        values.fill_(torch.nan)
-                        return result
-                    chunk_values += outputs.detach()
-                    if outputs.requires_grad:
-                        found = torch.autograd.grad(outputs.sum(), [inputs, *leaves], materialize_grads=True)
-                        chunk_gradients += found[0]
-                        if leaves:
-                            result.parameter_gradient.add_(torch.cat([part.reshape(-1) for part in found[1:]]))
-        return result
+        return self._within_memory(run)
 
     def values(self, points: Tensor) -> Tensor:
         """V at points of shape (n, d), with no graph. It is infinite wherever the model fails."""
         with torch.no_grad():
-            return self(points).nan_to_num(torch.inf, torch.inf, torch.inf)
+            return self._within_memory(lambda: self(points)).nan_to_num(torch.inf, torch.inf, torch.inf)
 
     def hessian_products(self, points: Tensor, vectors: Tensor) -> Tensor:
         """∇²V(x) v by autograd, for each row x of `points` and the matching row v of `vectors`."""
-        products = torch.zeros_like(points)
-        pieces = list(zip(*map(self.batching.chunks, (points, vectors, products)), strict=True))
+
+        def run() -> Tensor:
+            products = torch.zeros_like(points)
+
+            def add(rows: slice, inputs: Tensor, outputs: Tensor) -> None:
+                if outputs.requires_grad:
+                    (first,) = torch.autograd.grad(outputs.sum(), inputs, create_graph=True, materialize_grads=True)
+                    if first.requires_grad:
+                        products[rows] += torch.autograd.grad(first, inputs, vectors[rows], materialize_grads=True)[0]
+
+            return products if self._differentiate(points, add) else products.fill_(torch.nan)
+
         self.num_gradients += 2 * len(points)
-        with validation_off(), torch.enable_grad():
+        return self._within_memory(run)
+
+    def is_random(self, point: Tensor) -> Tensor:
+        """One if two evaluations at `point` differ by more than rounding, and otherwise zero."""
+        with user_code(grad=False):
+            first, second = (torch.cat([self._isolate(term, point[None]) for term in self.terms()]) for _ in range(2))
+        return (~torch.isclose(first.sum(), second.sum(), 100 * self.epsilon, equal_nan=True)).to(point)
+
+    def _differentiate(self, points: Tensor, use: Callable[[slice, Tensor, Tensor], None]) -> bool:
+        """Hand `use` the rows, the inputs and the outputs of each term on each chunk. False if the model fails."""
+        chunks = self.batching.chunks(points)
+        with user_code(grad=True):
             for term in self.terms():
-                for chunk, chunk_vectors, chunk_products in pieces:
+                start = 0
+                for chunk in chunks:
                     inputs = chunk.detach().requires_grad_()
                     outputs = self._attempt(term, inputs)
                     if outputs is None:
-                        return products.fill_(torch.nan)
-                    if outputs.requires_grad:
-                        (first,) = torch.autograd.grad(outputs.sum(), inputs, create_graph=True, materialize_grads=True)
-                        if first.requires_grad:
-                            chunk_products += torch.autograd.grad(first, inputs, chunk_vectors, materialize_grads=True)[
-                                0
-                            ]
-        return products
+                        return False
+                    use(slice(start, start := start + len(chunk)), inputs, outputs)
+        return True
 
-    def parameter_values(self) -> dict[str, Tensor]:
-        """A copy of the model's learnable parameters, unconstrained."""
-        return {name: leaf.detach().clone() for name, leaf in self.parameters.items()}
-
-    def set_parameters(self, values: Mapping[str, Tensor]) -> None:
-        """Write `values` into the model's parameters."""
-        with torch.no_grad():
-            for name, value in values.items():
-                self.parameters[name].copy_(value)
-
-    @contextmanager
-    def parameters_at(self, values: Mapping[str, Tensor]) -> Iterator[None]:
-        """Hold the model's parameters at `values` for a while."""
-        before = self.parameter_values()
-        try:
-            self.set_parameters(values)
-            yield
-        finally:
-            self.set_parameters(before)
+    def _within_memory(self, run: Callable[[], T]) -> T:
+        """`run`, with the chunks halved for as long as the device runs out of memory."""
+        while True:
+            try:
+                return run()
+            except torch.OutOfMemoryError:
+                if self.batching.most_points(self.device) == 1:
+                    raise
+            self.batching = replace(self.batching, max_points=self.batching.most_points(self.device) // 2)
 
     def _as_points(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor) or x.ndim == 0 or x.shape[-1] != self.dim:
@@ -175,13 +187,12 @@ class Potential(ABC):
 
     def _plan(self, term: Term, native: bool = False) -> None:
         """Choose how to batch, from a term that is known to work at the start."""
-        with validation_off(), private_rng(0, self.device):
-            self.batching = plan_batching(term, self.start, native)
-            if native or self.batching.draws_numbers or self.batching.obstacle is not None:
-                point = self.start[None] if native else self.start
-                with torch.no_grad():
-                    if not torch.allclose(term(point), term(point), rtol=100 * self.epsilon, equal_nan=True):
-                        raise InputError(RANDOM_DENSITY)
+        self.batching = plan_batching(term, self.start, native)
+        if native or self.batching.draws_numbers or self.batching.obstacle is not None:
+            point = self.start[None] if native else self.start
+            with user_code(grad=False):
+                if not torch.allclose(term(point), term(point), rtol=100 * self.epsilon, equal_nan=True):
+                    raise InputError(RANDOM_DENSITY)
         if self.batching.obstacle is not None:
             warn(
                 "vmap cannot run this model, so it is evaluated one point at a time, which is slower. "
@@ -189,13 +200,15 @@ class Potential(ABC):
             )
 
     def _attempt(self, term: Term, points: Tensor) -> Tensor | None:
-        try:
-            return self.batching.run(term, points).to(points.dtype)
-        except Exception as error:
-            if not is_numerical_failure(error):
-                raise
-            self.last_failure = f"{type(error).__name__}: {error}"[:300]
+        def at_start() -> None:
+            with self.parameters.at(self.parameters.initial):
+                self.batching.run(term, self.start.to(points).expand_as(points).clone().requires_grad_())
+
+        found = attempt(lambda: self.batching.run(term, points), at_start)
+        if isinstance(found, Exception):
+            self.last_failure = f"{type(found).__name__}: {found}"[:300]
             return None
+        return found.to(points.dtype)
 
     def _isolate(self, term: Term, points: Tensor) -> Tensor:
         """One failed Cholesky aborts a whole batch, so halve the batch until the failures stand alone."""
@@ -204,7 +217,7 @@ class Potential(ABC):
             return values
         if len(points) == 1:
             return points.sum(-1) * torch.nan
-        return torch.cat(list(map(functools.partial(self._isolate, term), points.tensor_split(2))))
+        return torch.cat([self._isolate(term, half) for half in points.tensor_split(2)])
 
 
 def check_potential(potential: object) -> Potential:

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import operator
-import re
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-import pyro
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from ..errors import FBGVIError, warn
-from ..tensors import CPU, list_tensors, map_tensors
+from ..basics.errors import warn
+from ..basics.tensors import CPU, list_tensors, map_tensors
+from .calls import attempt, user_code
 
 # Bytes of intermediate results in one chunk. On a CPU, chunks that stay in cache measure fastest.
 CPU_CHUNK_BYTES = 2**24
@@ -30,38 +29,9 @@ MIN_CHUNK_POINTS = 4
 MAX_CHUNK_POINTS = 4096
 # Just under 32 MiB, the largest release from which glibc's allocator learns.
 LARGE_BLOCK_BYTES = 31 * 2**20
+# Half the points in a chunk, where their memory cannot be measured.
+UNMEASURED_POINTS = 32
 _PROBE_POINTS = 2
-
-_BUG = re.compile(r"shape|size|dimension|dtype|scalar type|device|memory|in-?place|vmap|numpy|requires? grad", re.I)
-
-
-def is_numerical_failure(error: Exception) -> bool:
-    """Whether `error` says that a point is out of the model's range, as opposed to a bug in the model."""
-    if isinstance(error, (FBGVIError, NotImplementedError, RecursionError)):
-        return False
-    if isinstance(error, (torch.linalg.LinAlgError, ArithmeticError)) or "to satisfy the constraint" in str(error):
-        return True
-    if "to be within the support" in str(error):
-        return True
-    return isinstance(error, (ValueError, RuntimeError, AssertionError)) and not _BUG.search(str(error))
-
-
-def is_dtype_mismatch(error: Exception) -> bool:
-    """Whether `error` is torch's complaint about float32 meeting float64."""
-    pattern = r"dtype|scalar type|same type|(?:float|double).*(?:float|double)"
-    return isinstance(error, RuntimeError) and bool(re.search(pattern, str(error), re.I))
-
-
-@contextmanager
-def validation_off() -> Iterator[None]:
-    """Turn off the argument checks of torch and Pyro, which branch on values and so fail under vmap."""
-    torch_setting = Distribution._validate_args
-    try:
-        with pyro.validation_enabled(False):
-            yield
-    finally:
-        # Pyro restores its own flag and copies it to torch, which may have had another.
-        Distribution.set_default_validate_args(torch_setting)
 
 
 @dataclass(frozen=True)
@@ -76,13 +46,18 @@ class Batching:
     """Memory that the intermediate results of one point take."""
     draws_numbers: bool = False
     """The function calls a random operation. It may ignore the result, as ``pyro.param(name, torch.randn(3))`` does."""
+    max_points: int = MAX_CHUNK_POINTS
+
+    def most_points(self, device: torch.device) -> int:
+        """How many points fit the memory budget."""
+        most = ACCELERATOR_CHUNK_BYTES // self.point_bytes
+        if device.type == "cpu":
+            most = min(most, max(CPU_CHUNK_BYTES // self.point_bytes, MIN_CHUNK_POINTS))
+        return max(1, min(most, self.max_points))
 
     def chunks(self, points: Tensor) -> tuple[Tensor, ...]:
         """`points`, split evenly into chunks that fit the memory budget."""
-        most = ACCELERATOR_CHUNK_BYTES // self.point_bytes
-        if points.device.type == "cpu":
-            most = min(most, max(CPU_CHUNK_BYTES // self.point_bytes, MIN_CHUNK_POINTS))
-        return points.tensor_split(-(-len(points) // max(1, min(most, MAX_CHUNK_POINTS))))
+        return points.tensor_split(-(-len(points) // self.most_points(points.device)))
 
     def run(self, function: Callable[[Tensor], Any], points: Tensor) -> Any:
         """Apply `function`, which returns tensors, to each of `points`."""
@@ -94,27 +69,27 @@ class Batching:
                 return torch.vmap(function, randomness="same" if self.draws_numbers else "error")(points)
         return join(torch.stack, [function(point) for point in points])
 
-    def run_in_chunks(self, function: Callable[[Tensor], Any], points: Tensor) -> Any:
-        """`run` on posterior draws, a chunk at a time and without a graph.
+    def run_in_chunks(self, function: Callable[[Tensor], Any], points: Tensor, good: Tensor, seed: int = 0) -> Any:
+        """`run` on posterior draws, a chunk at a time and without a graph. It is known to work at `good`.
 
         The posterior has no mass where the model fails, so a draw that lands there is replaced by another.
         """
         results: list[Any] = []
         failures: list[Exception] = []
         pending = list(reversed(self.chunks(points)))
-        with torch.no_grad():
+        with user_code(grad=False, seed=seed):
             while pending:
                 chunk = pending.pop()
-                try:
-                    results.append(self.run(function, chunk))
-                except Exception as error:
-                    if not is_numerical_failure(error) or len(failures) > len(points) // 2:
-                        raise
-                    if len(chunk) > 1:
-                        pending += reversed(chunk.tensor_split(2))
-                    else:
-                        failures.append(error)
-                        results.append(None)
+                found = attempt(*(functools.partial(self.run, function, x) for x in (chunk, good.expand_as(chunk))))
+                if not isinstance(found, Exception):
+                    results.append(found)
+                elif len(failures) > len(points) // 2:
+                    raise found
+                elif len(chunk) > 1:
+                    pending += reversed(chunk.tensor_split(2))
+                else:
+                    failures.append(found)
+                    results.append(None)
         working = [result for result in results if result is not None]
         if not working:
             raise failures[0]
@@ -148,37 +123,42 @@ def plan_batching(function: Callable[[Tensor], Any], point: Tensor, native: bool
     # glibc hands freed memory back to the system until it has seen a large block released, and the page faults that
     # follow cost a third of a fit. This block is never touched, so it costs nothing.
     torch.empty(LARGE_BLOCK_BYTES, dtype=torch.uint8, device=CPU)
-    saved: dict[int, int] = {}
+    saved: dict[int, Tensor] = {}
 
     def count(tensor: Tensor) -> Tensor:
         # Data is shared by the points and needs no gradient, unless vmap has made a stack of copies.
         if tensor.layout == torch.strided and (tensor.requires_grad or tensor.ndim > 2):
-            saved[id(tensor)] = tensor.numel() * tensor.element_size()
-        return tensor
+            saved[id(tensor)] = tensor
+        # A graph that held its own output would never be freed.
+        return tensor.detach()
 
-    def measure(obstacle: str | None, draws_numbers: bool) -> Batching:
-        saved.clear()
+    def measure(obstacle: str | None, draws_numbers: bool, hooks: bool) -> Batching:
         points = point.detach().expand(_PROBE_POINTS, -1).clone().requires_grad_()
-        result = Batching(native, obstacle, 1, draws_numbers).run(function, points)
-        for tensor in (points, *list_tensors(result)):
-            saved[id(tensor)] = tensor.numel() * tensor.element_size()
+        try:
+            with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor) if hooks else nullcontext():
+                result = Batching(native, obstacle, 1, draws_numbers).run(function, points)
+            sizes = [x.numel() * x.element_size() for x in (*saved.values(), points, *list_tensors(result))]
+        finally:
+            saved.clear()
         # The backward pass holds the largest of them and its gradient at once.
-        total = max(sum(saved.values()), 2 * max(saved.values()))
+        total = max(sum(sizes), 2 * max(sizes)) if hooks else CPU_CHUNK_BYTES // UNMEASURED_POINTS
         return Batching(native, obstacle, max(1, total // _PROBE_POINTS), draws_numbers)
 
-    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
-        for draws_numbers in (False, True):
+    with user_code(grad=True):
+        obstacle = None
+        # torch.func.grad inside the model refuses to run under the hooks that measure memory.
+        for looped, draws_numbers, hooks in itertools.product((False, True), (False, True), (True, False)):
             try:
-                return measure(None, draws_numbers)
+                return measure(obstacle if looped else None, draws_numbers, hooks)
             except Exception as error:
-                if native:
+                if isinstance(error, torch.OutOfMemoryError) or (looped and not hooks):
                     raise
-                obstacle = _describe(error)
-        return measure(obstacle, False)
+                obstacle = obstacle if looped else _describe(error)
+    raise AssertionError("The last try raises.")
 
 
 def _describe(error: Exception) -> str:
-    """The first sentences of `error`, and the line that raised it."""
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if not re.search("_functorch|autograd", f.filename)]
-    reason = re.split(r" (?:We don't|Please|If you)", str(error).strip().split("\n")[0])[0][:200]
-    return f"`{frames[-1].line}` in {frames[-1].name} ({frames[-1].filename}:{frames[-1].lineno}): {reason}"
+    """The line that raised `error`, and its first sentence."""
+    frames = traceback.extract_tb(error.__traceback__)
+    last = [f for f in frames if "_functorch" not in f.filename and "autograd" not in f.filename][-1]
+    return f"`{last.line}` in {last.name} ({last.filename}:{last.lineno}): {str(error).strip().split('. ')[0][:200]}"

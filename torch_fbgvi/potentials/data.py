@@ -14,9 +14,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..errors import InputError
-from ..tensors import list_tensors, map_tensors, private_rng
+from ..basics.errors import InputError
+from ..basics.tensors import list_tensors, map_tensors
 from .base import PILOT_ROWS, Potential, Term
+from .calls import user_code
 from .log_prob import LogProbPotential, as_log_density
 from .sharded import ShardedPotential
 from .variables import Variables
@@ -120,7 +121,7 @@ def _check_loader(loader: Any) -> None:
 
 def _batches(loader: Iterable[Any]) -> Iterator[Any]:
     # A DataLoader seeds its shuffle from the global generator as it starts. One order makes the sums repeat exactly.
-    with private_rng(0):
+    with user_code():
         batches = iter(loader)
         first = list(itertools.islice(batches, 1))
     return itertools.chain(first, batches)

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..draws import normal
-from ..errors import InputError
-from ..tensors import make_generator, private_rng
+from ..basics.errors import InputError
+from ..basics.tensors import make_generator
+from ..families.draws import normal
 from .base import Potential, Term
-from .batching import is_dtype_mismatch, is_numerical_failure, validation_off
+from .calls import failing_operation, is_numerical, may_be_numerical, user_code
 from .variables import Variables
 
 # Spreads of the random points tried around a start where the density is not finite, nearest first.
@@ -48,7 +48,7 @@ class LogProbPotential(Potential):
         if not callable(log_prob):
             raise InputError(f"log_prob must be a function, but got {log_prob!r:.80}.")
         self._log_prob, self.variables, self._batched = log_prob, variables, batched
-        with validation_off(), torch.enable_grad(), private_rng(0, variables.layout.start().device):
+        with user_code(grad=True):
             if not variables.typed:
                 self._choose_dtype()
             variables.restart(self._find_start())
@@ -74,32 +74,32 @@ class LogProbPotential(Potential):
         other = torch.float32 if start.dtype == torch.float64 else torch.float64
         try:
             wants_other = getattr(self._call_once(start), "dtype", None) == other == torch.float64
-        except Exception as error:
-            wants_other = is_dtype_mismatch(error)
+        except Exception:
+            wants_other = failing_operation(lambda: self._call_once(start)).mixes_dtypes
         if wants_other:
             self.variables.restart(start, other)
-            try:
-                self._call_once(start)
-            except Exception as error:
-                if is_dtype_mismatch(error):
-                    self.variables.restart(start, start.dtype)
+            if failing_operation(lambda: self._call_once(start)).mixes_dtypes:
+                self.variables.restart(start, start.dtype)
 
     def _find_start(self) -> Tensor:
         """The user's start if V and ∇V are finite there, or else a nearby point where they are."""
         start = self.variables.layout.start()
         generator = make_generator(start.device, "start")
-        failure = None
-        for spread in (0.0, *(s for s in START_SPREADS for _ in range(TRIES_PER_SPREAD))):
+        failure, raised, spreads = None, 0, (0.0, *(s for s in START_SPREADS for _ in range(TRIES_PER_SPREAD)))
+        for spread in spreads:
             point = start + spread * normal(1, len(start), generator, start.dtype)[0] if spread else start
             try:
                 if self._is_finite_at(point):
                     return point
             except Exception as error:
-                if "numpy()" in str(error):
+                if failure is None and failing_operation(lambda: self._is_finite_at(start)).leaves_torch:
                     raise InputError(_NOT_DIFFERENTIABLE) from error
-                if not is_numerical_failure(error):
+                if not may_be_numerical(error):
                     raise
-                failure = failure or error
+                failure, raised = failure or error, raised + (not is_numerical(error))
+        if failure is not None and raised == len(spreads):
+            # An exception everywhere is a bug in the function, and its traceback is the best report.
+            raise failure
         raise InputError(
             "Found no finite point to start from: the log density or its gradient is NaN or infinite at init "
             "and all around it. Check the data for NaN, declare any bounds through constraints=, "

@@ -8,9 +8,9 @@ from typing import Any
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from ..errors import InputError
+from ..basics.errors import InputError
 from .base import Potential
-from .batching import plan_batching, validation_off
+from .batching import plan_batching
 from .layout import quoted
 from .log_prob import LogProbPotential
 from .variables import Variables
@@ -57,8 +57,7 @@ class ModulePotential(LogProbPotential):
         def forward(point: Tensor) -> Any:
             return self._with_weights(self.constrain(point), lambda module: module(*args, **kwargs))
 
-        with validation_off():
-            return plan_batching(forward, points[0]).run_in_chunks(forward, points)
+        return plan_batching(forward, points[0]).run_in_chunks(forward, points, points[0])
 
     def _with_weights(self, weights: dict[str, Tensor], function: Callable[[nn.Module], Any]) -> Any:
         module = self._caller.module

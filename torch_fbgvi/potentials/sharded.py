@@ -18,8 +18,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..errors import FBGVIError, FitError, InputError, check_positive
-from ..tensors import list_tensors, map_tensors
+from ..basics.errors import FBGVIError, FitError, InputError, check_positive
+from ..basics.tensors import list_tensors, map_tensors
 from .base import Evaluation, Potential, T, Term
 
 
@@ -145,6 +145,9 @@ class ShardedPotential(Potential):
     def hessian_products(self, points: Tensor, vectors: Tensor) -> Tensor:
         self.num_gradients += 2 * len(points)
         return self._on_all_ranks(self._shard, "hessian_products", points, vectors)
+
+    def is_random(self, point: Tensor) -> Tensor:
+        return self._on_all_ranks("whole", "is_random", point)
 
     def run_together(self, job: Callable[[Potential], T]) -> T:
         return self._lead(job) if self._link.rank == 0 else self._follow()

@@ -10,12 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..draws import gauss_hermite
-from ..errors import InputError, check_positive
+from ..basics.errors import InputError, check_positive
+from ..basics.tensors import as_float_tensor
+from ..families import Expectations, from_plain
+from ..families.draws import gauss_hermite
 from ..gaussian import GaussianVariational
-from ..geometry import as_matrix, is_diagonal, log_determinant, outer_sum, times
-from ..step import Expectations
-from ..tensors import as_float_tensor
 from .base import Potential, Term
 from .layout import Latent, Layout
 from .variables import UNNAMED
@@ -64,7 +63,7 @@ class GaussianPotential(ClosedFormPotential):
     def __init__(self, mean: Any, covariance: Any = None, scale_tril: Any = None) -> None:
         target = GaussianVariational(mean, covariance, scale_tril)
         self.mean, self.scale_tril = target.mean.detach(), target.scale_tril
-        self._constant = float(log_determinant(self.scale_tril)) + target.dim * math.log(2 * math.pi) / 2
+        self._constant = float(target._root.log_determinant()) + target.dim * math.log(2 * math.pi) / 2
         self.smoothness = float(torch.linalg.svdvals(self.scale_tril)[-1] ** -2)
         super().__init__(torch.zeros_like(self.mean))
 
@@ -75,10 +74,11 @@ class GaussianPotential(ClosedFormPotential):
         return self._whiten((points - self.mean).mT).square().sum(0) / 2 + self._constant
 
     def expectations(self, mean: Tensor, factor: Tensor) -> Expectations:
-        offset, ratio = self._whiten((mean - self.mean)[:, None]), self._whiten(as_matrix(factor))
+        root = from_plain(factor)
+        offset, ratio = self._whiten((mean - self.mean)[:, None]), self._whiten(root.scale_tril())
         value = (offset.square().sum() + ratio.square().sum()) / 2 + self._constant
         gradient = torch.linalg.solve_triangular(self.scale_tril.to(mean).mT, offset, upper=True)[:, 0]
-        return Expectations(value, gradient, outer_sum(ratio, ratio, is_diagonal(factor)))
+        return Expectations(value, gradient, root.outer(ratio, ratio))
 
 
 class LogisticPotential(ClosedFormPotential):
@@ -116,15 +116,15 @@ class LogisticPotential(ClosedFormPotential):
         return losses.sum(-1) + self._precision * points.square().sum(-1) / 2 + self._constant
 
     def expectations(self, mean: Tensor, factor: Tensor) -> Expectations:
-        features, labels, diagonal = self.features.to(mean), self.labels.to(mean), is_diagonal(factor)
-        white = times(features, factor)
+        features, labels, root = self.features.to(mean), self.labels.to(mean), from_plain(factor)
+        white = root.pull(features)
         logits = (features @ mean)[:, None] + white.norm(dim=1, keepdim=True) * self._nodes
         probabilities = logits.sigmoid()
         losses = -torch.nn.functional.logsigmoid(logits * (2 * labels[:, None] - 1)) @ self._weights
         curvatures = (probabilities * (1 - probabilities)) @ self._weights
-        prior_hessian = factor**2 if diagonal else factor.mT @ factor
+        prior_hessian = root.pull(factor.t())
         return Expectations(
             losses.sum() + self._precision * (mean.square().sum() + factor.square().sum()) / 2 + self._constant,
             (probabilities @ self._weights - labels) @ features + self._precision * mean,
-            outer_sum(white * curvatures[:, None], white, diagonal) + self._precision * prior_hessian,
+            root.outer(white * curvatures[:, None], white) + self._precision * prior_hessian,
         )

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 from torch.distributions.constraints import Constraint
 
-from ..errors import InputError, check_count
-from ..tensors import as_float_tensor
+from ..basics.errors import InputError, check_count
+from ..basics.tensors import as_float_tensor
 from .layout import Latent, Layout, quoted
 
 UNNAMED = "x"

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import InputError, missing_extra
+from ..basics.errors import InputError, missing_extra
 from ..potentials.base import Potential
 from ..potentials.pyro.observations import observe, plate_names
 from ..potentials.pyro.potential import PyroPotential

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..errors import check_count
+from ..basics.errors import check_count
 from ..gaussian import GaussianVariational
-from ..geometry import color, conditional_sds, inverse_transpose_times, is_diagonal, marginal_sds
 from ..potentials.base import Potential
 from ..potentials.layout import quoted
 from .importance import MAX_K_HAT, Proposal, Weights, smooth
@@ -103,7 +102,7 @@ def diagnose(
     errors = f"{float(mean_errors.max()):.2f} sd in a mean and {math.expm1(float(sd_errors.max())):.0%} in an sd"
     errors += ", in unconstrained space"
     reparameterise = f"reparameterise {culprits} (for a hierarchical model, swap the centred and non-centred forms)"
-    if gaussian.family == "diagonal":
+    if plain.factor.family.misses_correlations:
         reparameterise = f'use family="dense", which can hold correlations, or {reparameterise}'
     if unfinished is not None:
         verdict, remedy = "Unreliable: the optimizer did not converge.", unfinished
@@ -144,10 +143,10 @@ def diagnose(
 
 def _moment_errors(proposal: Proposal, weights: Weights) -> tuple[Tensor, Tensor, Tensor]:
     """For each coordinate: the error of the mean, that of the log sd, and the larger one less its noise."""
-    sds = marginal_sds(proposal.factor)
+    sds = proposal.factor.marginal_sds()
     first, second = torch.zeros_like(sds), torch.zeros_like(sds)
     for white, column in proposal.weighted_blocks(weights.normalized):
-        offsets = color(white, proposal.factor) / sds
+        offsets = proposal.factor.color(white) / sds
         first += (column * offsets).sum(0)
         second += (column * offsets.square()).sum(0)
     mean_errors, sd_errors = first.abs(), (second - first.square()).clamp(min=1e-12).log().abs() / 2
@@ -161,13 +160,10 @@ def _departures(potential: Potential, proposal: Proposal) -> dict[str, float]:
     squares, counts = torch.zeros_like(proposal.mean), torch.zeros_like(proposal.mean)
     for white, _ in proposal.blocks():
         values, gradients, _ = potential.evaluate(proposal.points(white))
-        factor = proposal.factor
-        residuals = gradients - (
-            white / factor if is_diagonal(factor) else inverse_transpose_times(factor, white.mT).mT
-        )
+        residuals = gradients - proposal.factor.push(white)
         usable = residuals.isfinite() & values.isfinite()[:, None]
         squares += torch.where(usable, residuals, 0.0).square().sum(0)
         counts += usable.sum(0)
-    scores = ((squares / counts).sqrt() * conditional_sds(proposal.factor)).nan_to_num(math.inf, math.inf)
+    scores = ((squares / counts).sqrt() * proposal.factor.conditional_sds()).nan_to_num(math.inf, math.inf)
     parts = zip(potential.layout.latents, scores.split(potential.layout.sizes), strict=True)
     return dict(sorted(((name, float(part.max())) for name, part in parts if len(part)), key=lambda item: -item[1]))

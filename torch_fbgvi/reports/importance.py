@@ -11,12 +11,12 @@ import torch
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
-from ..draws import BLOCK_NUMBERS, normal
-from ..errors import FitError, warn
+from ..basics.errors import FitError, warn
+from ..basics.tensors import CPU, make_generator
+from ..families import Factor
+from ..families.draws import BLOCK_NUMBERS, normal
 from ..gaussian import GaussianVariational
-from ..geometry import color, identity_like, is_diagonal, log_determinant, outer_sum, times
 from ..potentials.base import Potential
-from ..tensors import CPU, make_generator, working_dtype
 
 # Above this Pareto shape, importance sampling needs more draws than anyone can afford.
 MAX_K_HAT = 0.7
@@ -86,7 +86,7 @@ class Proposal:
     """
 
     mean: Tensor
-    factor: Tensor
+    factor: Factor
     tail: float
     count: int
     keys: tuple[int | str, ...]
@@ -94,7 +94,7 @@ class Proposal:
     @classmethod
     def around(cls, gaussian: GaussianVariational, heavy: bool, count: int, seed: int) -> Proposal:
         """Draws from `gaussian`, or from its heavy-tailed version."""
-        mean, factor = (x.detach().to(working_dtype(x.device)) for x in (gaussian.mean, gaussian.factor))
+        mean, factor = gaussian._working()
         tail = math.sqrt(TAIL_WEIGHT / math.sqrt(len(mean))) if heavy else 0.0
         return cls(mean, factor, tail, count, (seed, "importance", heavy))
 
@@ -104,7 +104,7 @@ class Proposal:
         size = max(1, BLOCK_NUMBERS // dim)
         for start in range(0, self.count, size):
             white = normal(min(size, self.count - start), dim, generator, self.mean.dtype)
-            log_density = self._gaussian_log_density(white)
+            log_density = self.factor.log_density(white)
             if self.tail:
                 log_density -= (self.tail * white).cosh().log().sum(1)
                 white = (self.tail * white).sinh() / self.tail
@@ -119,7 +119,7 @@ class Proposal:
 
     def points(self, white: Tensor) -> Tensor:
         """x for each z."""
-        return self.mean + color(white, self.factor)
+        return self.mean + self.factor.color(white)
 
     def log_weights(self, potential: Potential) -> Tensor:
         """log(exp(-V) / proposal) at each draw."""
@@ -127,23 +127,17 @@ class Proposal:
 
     def gaussian_ratios(self) -> Tensor:
         """The density of N(m, L Lᵀ) over that of the proposal, at each draw. Its expectation is one."""
-        return torch.cat([(self._gaussian_log_density(white) - own).exp() for white, own in self.blocks()])
-
-    def _gaussian_log_density(self, white: Tensor) -> Tensor:
-        return -(white.square().sum(1) + len(self.mean) * math.log(2 * math.pi)) / 2 - log_determinant(self.factor)
+        return torch.cat([(self.factor.log_density(white) - own).exp() for white, own in self.blocks()])
 
     def adapted(self, weights: Weights, count: int) -> Proposal:
         """A fresh stream with the weighted mean and covariance of this one, if there are draws enough for those."""
         mean, factor = self.mean, self.factor
-        diagonal = is_diagonal(factor)
         if weights.effective_draws >= ADAPTATION_DRAWS_PER_DIM * len(mean):
-            first, second = torch.zeros_like(mean), torch.zeros_like(factor)
+            first, second = torch.zeros_like(mean), factor.outer(mean[None] * 0, mean[None])
             for white, column in self.weighted_blocks(weights.normalized):
                 first += (column * white).sum(0)
-                second += outer_sum(column * white, white, diagonal)
-            covariance = second - outer_sum(first[None], first[None], diagonal) + 1e-6 * identity_like(factor)
-            root = covariance.sqrt() if diagonal else torch.linalg.cholesky(covariance)
-            mean, factor = self.points(first), times(factor, root)
+                second += factor.outer(column * white, white)
+            mean, factor = self.points(first), factor.recolored(second - factor.outer(first[None], first[None]))
         return Proposal(mean, factor, self.tail, count, (*self.keys, "adapted"))
 
 

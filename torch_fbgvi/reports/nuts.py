@@ -11,13 +11,11 @@ from pyro.infer import MCMC, NUTS
 from pyro.ops.stats import effective_sample_size
 from torch import Tensor
 
-from ..errors import check_count, warn
+from ..basics.errors import check_count, warn
 from ..gaussian import GaussianVariational
-from ..geometry import color
 from ..potentials.base import Potential
-from ..potentials.batching import validation_off
+from ..potentials.calls import user_code
 from ..potentials.variables import by_name
-from ..tensors import private_rng
 from .summary import Summary, summarize
 
 # From this length on, a warm-up has draws enough to improve on the fit's scales. A shorter one tunes the step alone.
@@ -55,13 +53,13 @@ def run_nuts(
     """Sample z, where x = m + Lz. The fit's covariance thus acts as a dense inverse mass matrix."""
     check_count("num_draws", num_draws, minimum=4)
     check_count("warmup_steps", warmup_steps, minimum=0)
-    mean, factor = gaussian.mean.detach(), gaussian.factor
+    mean, factor = gaussian.mean.detach(), gaussian._root
     num_gradients = 0
 
     def energy(state: dict[str, Tensor]) -> Tensor:
         nonlocal num_gradients
         num_gradients += 1
-        return potential(mean + color(state["z"], factor))
+        return potential(mean + factor.color(state["z"]))
 
     adapt_mass = warmup_steps >= MASS_WARMUP_STEPS
     kernel = NUTS(
@@ -69,9 +67,9 @@ def run_nuts(
     )
     start = {"z": torch.zeros_like(mean)}
     chain = MCMC(kernel, num_draws, warmup_steps, initial_params=start, disable_progbar=not progress)
-    with private_rng(seed, mean.device), validation_off(), torch.enable_grad():
+    with user_code(grad=True, seed=seed):
         chain.run()
-    points = mean + color(chain.get_samples()["z"], factor)
+    points = mean + factor.color(chain.get_samples()["z"])
     effective = float(effective_sample_size(points[None]).nan_to_num(1.0).abs().min())
     divergences = len(chain.diagnostics()["divergences"]["chain 0"])
     if divergences or effective < MIN_EFFECTIVE_SHARE * num_draws:

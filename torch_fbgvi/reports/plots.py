@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..errors import InputError, missing_extra
+from ..basics.errors import InputError, missing_extra
+from ..basics.tensors import CPU
 from ..potentials.layout import quoted
 from ..solvers.base import Step
-from ..tensors import CPU
 from .summary import printable, quantiles_of, scalar_labels
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import InputError, missing_extra
-from ..tensors import working_dtype
+from ..basics.errors import InputError, missing_extra
+from ..basics.tensors import working_dtype
 
 # A printed table is shortened beyond this many rows, to about a screenful.
 MAX_ROWS = 40

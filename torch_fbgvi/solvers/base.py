@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
 from ..estimators import Estimator
-from ..geometry import color, is_diagonal, marginal_sds, times
+from ..families import Factor
 
 
 class Iterate(NamedTuple):
     """A Gaussian, and the values of any model parameters that are learned with it."""
 
     mean: Tensor
-    factor: Tensor
+    factor: Factor
     parameters: Tensor
     """Flattened and unconstrained. Empty if none are learned."""
 
@@ -74,24 +73,6 @@ class Solver(Protocol):
         """Continue from a `state_dict`."""
 
 
-def move_size(factor: Tensor, shift: Tensor, stretch: Tensor) -> float:
-    """The largest change of any mean (in sds) or log sd, when N(0, I) in whitened coordinates becomes N(shift, M Mᵀ).
-
-    It looks along the model's own coordinates, and along the whitened ones, which show a change in a tight contrast.
-    """
-    sds = marginal_sds(factor)
-    changes = [
-        shift,
-        marginal_sds(stretch).log(),
-        color(shift, factor) / sds,
-        (marginal_sds(times(factor, stretch)) / sds).log(),
-    ]
-    return float(torch.cat(changes).abs().max().nan_to_num(torch.inf))
-
-
 def gap(old: Iterate, new: Iterate) -> float:
-    """`move_size` of the move between two iterates."""
-    if is_diagonal(old.factor):
-        return move_size(old.factor, (new.mean - old.mean) / old.factor, new.factor / old.factor)
-    solved = torch.linalg.solve_ex(old.factor, torch.cat([(new.mean - old.mean)[:, None], new.factor], 1))[0]
-    return move_size(old.factor, solved[:, 0], solved[:, 1:])
+    """The largest difference of any mean (in sds) or log sd between two iterates."""
+    return old.factor.distance(new.mean - old.mean, new.factor)

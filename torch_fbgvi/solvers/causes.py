@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ..errors import FitError, InputError
-from ..geometry import conditional_sds, marginal_sds
+from ..basics.errors import FitError, InputError
+from ..estimators.stein import SteinEstimate
 from ..potentials.base import RANDOM_DENSITY, Potential
-from .base import Iterate
+from .base import Iterate, Outcome
+from .stopping import Record
 
 # No proper prior is still flat this many times further out than the fit has gone.
 FAR_OUT = 1e12
@@ -22,10 +25,42 @@ MAX_MISMATCH = 0.05
 _PROPER_PRIOR = "Give it a proper prior, or remove it from the model."
 
 
+class Ending(NamedTuple):
+    """How the last set of draws ended."""
+
+    error: float
+    tolerance: float
+    distance: float
+    record: Record
+    met_wall: bool
+    estimate: SteinEstimate
+
+
+def verdict(potential: Potential, iterate: Iterate, ending: Ending) -> Outcome:
+    """The status of a fit that the stop rule has ended, with its cause."""
+    error, distance, advice = ending.error, ending.distance, float64_advice(potential)
+    imprecise, jump = too_few_digits(potential, iterate), unexplained_slope(potential, ending.estimate.mismatch)
+    if error <= ending.tolerance and not imprecise and not jump:
+        return Outcome("converged", f"The estimated error in any mean or sd is at most {max(error, distance):.1g} sd.")
+    if potential.is_random(iterate.mean):
+        raise InputError(RANDOM_DENSITY)
+    refuse_improper(potential, iterate)
+    if imprecise:
+        return Outcome("imprecise", imprecise)
+    if jump or ending.record.stalls:
+        stuck = f"No step improves the ELBO, with about {distance:.2g} sd still to go. Reparameterise the model."
+        return Outcome("stalled", (wall(potential) if ending.met_wall else jump or stuck) + advice)
+    return Outcome(
+        "max_draws",
+        f"With {2 * ending.record.pairs:,} draws a step the Monte Carlo error is still about {error:.2g} sd, so the "
+        f"posterior is far from Gaussian. Reparameterise the model, or raise tolerance or max_draws.{advice}",
+    )
+
+
 def refuse_improper(potential: Potential, iterate: Iterate) -> None:
     """Raise if the iterate is running off along a direction that nothing constrains."""
     mean, factor, _ = iterate
-    sds, names_along = marginal_sds(factor), potential.layout.names_along
+    sds, names_along = factor.marginal_sds(), potential.layout.names_along
     widest = torch.zeros_like(mean).index_fill_(0, sds.argmax(), 1.0)
     drift = mean / mean.abs().max().clamp(min=1e-30)
     rays = torch.stack([widest, -widest, drift * (drift.abs() > 0.01), drift])
@@ -38,7 +73,7 @@ def refuse_improper(potential: Potential, iterate: Iterate) -> None:
                 f"The posterior is improper: nothing constrains {names_along(ray)}, where the density never falls "
                 f"off. A site with no density, or separable data under a flat prior, does that. {_PROPER_PRIOR}"
             )
-    inflation = sds / conditional_sds(factor)
+    inflation = sds / factor.conditional_sds()
     if inflation.max() * potential.epsilon > COLLINEAR_ROUNDING:
         raise FitError(
             f"The posterior is improper: nothing constrains a combination of {names_along(inflation, 0.01)}"
@@ -59,7 +94,7 @@ def float64_advice(potential: Potential) -> str:
 def too_few_digits(potential: Potential, iterate: Iterate) -> str | None:
     """A message, if the posterior is narrower than the model's floats can resolve."""
     mean, factor, _ = iterate
-    rounding = potential.epsilon * (mean.abs() + marginal_sds(factor)) / conditional_sds(factor)
+    rounding = potential.epsilon * (mean.abs() + factor.marginal_sds()) / factor.conditional_sds()
     if rounding.max() <= MAX_ROUNDING:
         return None
     return (
@@ -76,13 +111,6 @@ def unexplained_slope(potential: Potential, mismatch: Tensor) -> str | None:
         f"The log density is not differentiable in {potential.layout.names_along(mismatch.clamp(min=0))}: its values "
         "change in a way that its gradient does not show. Look for a jump, a .detach(), an .item() or a rounding."
     )
-
-
-def refuse_random(potential: Potential, iterate: Iterate) -> None:
-    """Raise if two evaluations at one point differ by more than rounding."""
-    first, second = (potential.values(iterate.mean[None]) for _ in range(2))
-    if not torch.allclose(first, second, rtol=100 * potential.epsilon):
-        raise InputError(RANDOM_DENSITY)
 
 
 def wall(potential: Potential) -> str:

@@ -10,21 +10,19 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..draws import Pairs
 from ..estimators.stein import SteinEstimate, stein_estimate
-from ..geometry import color, entropy, identity_like, times
+from ..families import Matrix, Pairs, Spectrum
+from ..families.step import MAX_STEP_SIZE, Move, whitened_step
 from ..potentials.base import Potential
-from ..step import Move, Spectrum, whitened_step
 from . import parameters, secants
-from .base import Iterate, move_size
+from .base import Iterate
 
-# The largest step size along a flat axis. It lets an sd grow eightfold in a step.
-MAX_STEP_SIZE = 64.0
 # L-BFGS takes over once the eigenvalues of W are within this factor of one. Whitening then changes little.
 LOCAL_RANGE = 4.0
 # A step that promises more nats than this is beyond the reach of a quadratic model, and gets a ray search.
@@ -37,14 +35,13 @@ NARROWING = 0.2
 MAX_BACKTRACKS = 12
 # Rounding in the model's sum is a few units in the last place.
 NOISE_ULPS = 4.0
-_ROOT_2 = math.sqrt(2)
 
 
 class Search(NamedTuple):
     """What descent carries from step to step, and from one set of draws to the next."""
 
     iterate: Iterate
-    metric: Tensor
+    metric: Matrix
     """Whitens the learned parameters, as the factor does the latents."""
     secants: secants.Secants = ()
     local: bool = False
@@ -59,12 +56,12 @@ class Point(NamedTuple):
     objective: float
     """Infinite if any value or gradient is not finite."""
     estimate: SteinEstimate
+    spectrum: Spectrum
 
-    def gradient(self, metric: Tensor) -> Tensor:
+    def gradient(self, metric: Matrix) -> Tensor:
         """The gradient of F as one whitened vector: mean, covariance, parameters."""
-        (_, gradient, hessian), factor = self.estimate.expectations, self.iterate.factor
-        covariance = (hessian - identity_like(factor)).reshape(-1) / _ROOT_2
-        return torch.cat([times(gradient, factor), covariance, times(self.estimate.parameter_gradient, metric)])
+        for_mean = self.iterate.factor.pull(self.estimate.expectations.gradient)
+        return torch.cat([for_mean, self.spectrum.excess, metric.pull(self.estimate.parameter_gradient)])
 
 
 class Proposal(NamedTuple):
@@ -83,7 +80,7 @@ class Proposal(NamedTuple):
     def iterate_at(self, move: Move, change: Tensor) -> Iterate:
         """Where a result of `move` leads."""
         mean, factor, values = self.search.iterate
-        return Iterate(*move.apply(mean, factor, keep_frame=True), values + color(change, self.search.metric))
+        return Iterate(*move.apply(mean, factor), values + self.search.metric.color(change))
 
 
 class Descent:
@@ -114,21 +111,21 @@ class Descent:
         """The next step from a finite iterate."""
         point = self.at(search.iterate)
         mean, factor, values = search.iterate
-        sizes = [len(mean), factor.numel(), len(values)]
+        sizes = [len(mean), factor.tensor.numel(), len(values)]
         gradient = point.gradient(search.metric)
         first_length = min(1.0, 4 * search.length)
 
         if search.local and gradient.split(sizes)[1].abs().max() < LOCAL_RANGE:
             for_mean, for_covariance, for_values = secants.correct(search.secants, gradient).split(sizes)
-            excess = Spectrum.of(for_covariance.reshape(factor.shape) * _ROOT_2)
-            first_length = min(first_length, float(2 / excess.values.abs().max()))
+            corrected = factor.from_excess(for_covariance)
+            first_length = min(first_length, float(2 / (corrected.values - 1).abs().max()))
 
             def move(length: float) -> tuple[Move, Tensor]:
-                corrected = excess._replace(values=1 + length * excess.values)
-                return whitened_step(length * for_mean, corrected, torch.ones_like(mean)), -length * for_values
+                spectrum = corrected if length == 1 else corrected.shortened(length)
+                return whitened_step(length * for_mean, spectrum, torch.ones_like(mean)), -length * for_values
 
         else:
-            spectrum = Spectrum.of(point.estimate.expectations.whitened_hessian)
+            spectrum = point.spectrum
             local = bool(((spectrum.values > 1 / LOCAL_RANGE) & (spectrum.values < LOCAL_RANGE)).all())
             metric = search.metric
             if len(values):
@@ -146,7 +143,7 @@ class Descent:
         whole, steepness = move(1.0)[0], gradient.abs().max()
         # The step alone understates the distance along a slow direction that the memory has only half learned.
         distance = max(
-            move_size(factor, whole.shift, whole.spectrum.matrix(whole.scales)),
+            whole.size(factor),
             float(steepness * secants.flatness(search.secants)),
         )
         return Proposal(search, gradient, move, first_length, distance, float(steepness))
@@ -164,9 +161,9 @@ class Descent:
         for _ in range(MAX_BACKTRACKS):
             move, change = proposal.move(length)
             if ray is not None:
-                move = move._replace(shift=length * ray)
+                move = replace(move, shift=length * ray)
             trial = self._evaluate(proposal.iterate_at(move, change))
-            step = torch.cat([move.shift, _ROOT_2 * move.spectrum.matrix(move.scales.log()).reshape(-1), change])
+            step = torch.cat([move.tangent(), change])
             slope, rise = float(gradient @ step), trial.objective - start.objective
             if rise <= 1e-4 * min(slope, 0.0) + self.noise(start):
                 self._last, memory = trial, search.secants
@@ -176,7 +173,7 @@ class Descent:
             self.met_wall |= math.isinf(trial.objective)
             if ray is not None and length == 1.0:
                 # Far from the optimum, it is often the tails that spoil a good step of the mean.
-                narrowed = move._replace(scales=NARROWING * move.scales.clamp(max=1.0))
+                narrowed = replace(move, scales=NARROWING * move.scales.clamp(max=1.0))
                 retry = self._evaluate(proposal.iterate_at(narrowed, change))
                 if retry.objective < start.objective:
                     self._last = retry
@@ -191,12 +188,12 @@ class Descent:
         mean, factor = move.apply(iterate.mean, iterate.factor)
         multiples = 2.0 ** torch.arange(-RAY_POWER, RAY_POWER + 1, dtype=mean.dtype, device=mean.device)
         centres = iterate.mean + multiples[:, None] * (mean - iterate.mean)
-        offset = color(next(iter(self.pairs))[0], factor)
+        offset = factor.color(next(self.pairs.blocks())[0])
         self._assign(iterate.parameters)
         values = self.potential.values(torch.cat([centres + offset, centres - offset]))
         return multiples[values.reshape(2, -1).sum(0).argmin()] * move.shift
 
-    def _update_metric(self, point: Point, metric: Tensor) -> tuple[Tensor, bool]:
+    def _update_metric(self, point: Point, metric: Matrix) -> tuple[Matrix, bool]:
         def gradient_at(values: Tensor) -> Tensor:
             found = self._evaluate(point.iterate._replace(parameters=values))
             return found.estimate.parameter_gradient * (1.0 if math.isfinite(found.objective) else math.nan)
@@ -207,7 +204,7 @@ class Descent:
 
     def _assign(self, values: Tensor) -> None:
         if len(values):
-            self.potential.set_parameters(parameters.unflatten(self.potential, values))
+            self.potential.parameters.assign(self.potential.parameters.values(values))
 
     def _evaluate(self, iterate: Iterate) -> Point:
         mean, factor, values = iterate
@@ -215,8 +212,6 @@ class Descent:
         estimate = stein_estimate(self.potential, mean, factor, self.pairs, with_parameters=len(values) > 0)
         value, gradient, hessian = estimate.expectations
         # Zero if all are finite, and NaN if not. The squares also catch numbers that the next step would overflow on.
-        poison = 0 * (
-            times(gradient, factor).square().sum() + hessian.square().sum() + estimate.parameter_gradient.sum()
-        )
-        objective = float(value - entropy(factor) + poison)
-        return Point(iterate, objective if math.isfinite(objective) else math.inf, estimate)
+        poison = 0 * (factor.pull(gradient).square().sum() + hessian.square().sum() + estimate.parameter_gradient.sum())
+        objective = float(value - factor.entropy() + poison)
+        return Point(iterate, objective if math.isfinite(objective) else math.inf, estimate, factor.spectrum(hessian))

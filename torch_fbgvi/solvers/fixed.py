@@ -7,14 +7,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
-from ..errors import FBGVIError
+from ..basics.errors import FBGVIError
+from ..basics.tensors import derive_seed
 from ..estimators import Estimator
-from ..geometry import entropy, identity_like, inverse_transpose_times, is_diagonal, to_cholesky
+from ..families import Expectations
+from ..families.step import DEFAULT_LR, Trust, bwgd_step, plain_step, preconditioned_step
 from ..potentials.base import Potential
-from ..step import DEFAULT_LR, Trust, plain_step, preconditioned_step
-from ..tensors import derive_seed
+from . import checkpoint
 from .base import Iterate, Outcome, Solver, gap
 from .measurement import measure
 
@@ -24,13 +24,6 @@ FIRST_CHECK = 50
 REFERENCE_STEPS = 200
 # Steps in a row whose estimate may be non-finite, in a preconditioned run, which narrows q and draws again.
 MAX_FAILURES = 20
-
-
-def bwgd_step(
-    mean: Tensor, factor: Tensor, gradient: Tensor, whitened_hessian: Tensor, lr: float
-) -> tuple[Tensor, Tensor]:
-    """Bures-Wasserstein gradient descent: m - ηb, and Σ ← MΣM with M = I - η(S - Σ⁻¹)."""
-    return mean - lr * gradient, factor - lr * inverse_transpose_times(factor, whitened_hessian - identity_like(factor))
 
 
 PLAIN_STEPS = {"plain": plain_step, "bwgd": bwgd_step}
@@ -92,13 +85,11 @@ class FixedStepSolver:
     def step(self) -> tuple[float, float]:
         state = self._state._replace(steps=self._state.steps + 1)
         mean, factor, _ = state.iterate
-        value, gradient, hessian = self.estimator(self.potential, mean, factor, derive_seed(self.seed, state.steps))
-        elbo = float(entropy(factor) - value)
-        moved = (
-            self._move(state, gradient, hessian)
-            if math.isfinite(elbo + float(gradient.sum() + hessian.sum()))
-            else None
+        value, gradient, hessian = found = self.estimator.estimate(
+            self.potential, mean, factor, derive_seed(self.seed, state.steps)
         )
+        elbo = float(factor.entropy() - value)
+        moved = self._move(state, found) if math.isfinite(elbo + float(gradient.sum() + hessian.sum())) else None
         if moved is None:
             self._state = self._after_failure(state)
             return elbo, math.inf
@@ -110,42 +101,32 @@ class FixedStepSolver:
         return self._judge(self._state)[1]
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            name: tuple(value) if isinstance(value, tuple) else value for name, value in self._state._asdict().items()
-        }
+        return checkpoint.encode(**self._state._asdict())
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        kinds: dict[str, Any] = {
-            "iterate": Iterate,
-            "trust": Trust,
-            "average": Iterate,
-            "reference": Iterate,
-            "outcome": Outcome,
-        }
-        self._state = _State(**{name: kinds[name](*v) if name in kinds and v else v for name, v in state.items()})
+        self._state = _State(**{**checkpoint.decode(state), "trust": Trust(*state["trust"])})
 
-    def _move(self, state: _State, gradient: Tensor, hessian: Tensor) -> _State | None:
+    def _move(self, state: _State, found: Expectations) -> _State | None:
         (mean, factor, values), trust = state.iterate, state.trust
         try:
             if self.rule in PLAIN_STEPS:
                 assert self.lr is not None
-                mean, factor = PLAIN_STEPS[self.rule](mean, factor, gradient, hessian, self.lr)
+                mean, stepped = PLAIN_STEPS[self.rule](mean, factor.plain(), *found[1:], self.lr)
+                factor = factor.like(stepped)
             else:
-                mean, factor, trust = preconditioned_step(
-                    mean, factor, gradient, hessian, self.lr or DEFAULT_LR, trust, is_diagonal(factor)
-                )
+                mean, factor, trust = preconditioned_step(mean, factor, found, self.lr or DEFAULT_LR, trust)
         except torch.linalg.LinAlgError:
             return None
-        factor = to_cholesky(factor)
+        factor = factor.canonical()
         # The result must survive the cast to the model's dtype.
-        if not (mean.to(self.potential.dtype).square().sum() + entropy(factor.to(self.potential.dtype))).isfinite():
+        if not (mean.to(self.potential.dtype).square().sum() + factor.to(self.potential.dtype).entropy()).isfinite():
             return None
         return state._replace(iterate=Iterate(mean, factor, values), trust=trust, failures=0)
 
     def _after_failure(self, state: _State) -> _State:
         if self.rule not in PLAIN_STEPS and state.failures < MAX_FAILURES:
             return state._replace(
-                iterate=state.iterate._replace(factor=state.iterate.factor / 2), failures=state.failures + 1
+                iterate=state.iterate._replace(factor=state.iterate.factor.scaled(0.5)), failures=state.failures + 1
             )
         message = (
             f"Step {state.steps} gave a non-finite or singular result. Lower lr, or leave it out to let fit choose."
@@ -158,7 +139,10 @@ class FixedStepSolver:
         if not self.estimator.deterministic and state.steps > FIRST_CHECK // 2:
             old = state.average if state.average and state.averaged else state.iterate
             weight = 1 / (state.averaged + 1)
-            average = Iterate(*(before.lerp(now, weight) for before, now in zip(old, state.iterate, strict=True)))
+            mean, factor, values = state.iterate
+            average = Iterate(
+                old.mean.lerp(mean, weight), factor.like(old.factor.tensor.lerp(factor.tensor, weight)), values
+            )
             state = state._replace(average=average, averaged=state.averaged + 1)
         doublings = math.log2(state.steps / FIRST_CHECK)
         if not settled and not (doublings >= 0 and doublings.is_integer()):

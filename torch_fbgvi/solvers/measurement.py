@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from ..estimators import Estimator, Exact, Stein
-from ..estimators.stein import least_pairs
-from ..geometry import bw_gradient_norm_squared, entropy, is_diagonal
 from ..potentials.base import Potential
 from ..potentials.targets import ClosedFormPotential
 from .base import Iterate
@@ -19,6 +17,6 @@ def measure(potential: Potential, iterate: Iterate, estimator: Estimator | None 
     if isinstance(potential, ClosedFormPotential):
         estimator = Exact()
     elif not isinstance(estimator, Exact):
-        estimator = Stein(2 * max(MEASURING_PAIRS, least_pairs(len(mean), is_diagonal(factor))))
-    value, gradient, hessian = estimator(potential, mean, factor, 0)
-    return float(entropy(factor) - value), float(bw_gradient_norm_squared(factor, gradient, hessian))
+        estimator = Stein(2 * max(MEASURING_PAIRS, factor.family.least_pairs(len(mean))))
+    value, gradient, hessian = estimator.estimate(potential, mean, factor, 0)
+    return float(factor.entropy() - value), float(factor.gradient_norm_squared(gradient, hessian))

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import torch
-from torch import Tensor
 
-from ..errors import FitError
+from ..basics.errors import FitError
 from ..estimators.hessian import whitened_hessian_at
-from ..geometry import color, marginal_sds, times
+from ..families import Dense
+from ..families.step import MAX_STEP_SIZE
 from ..potentials.base import Potential
-from ..step import Spectrum
 from . import causes
 from .base import Iterate
-from .descent import MAX_STEP_SIZE, NOISE_ULPS, RAY_POWER
+from .descent import NOISE_ULPS, RAY_POWER
 from .start import cold_start
 
 # At a regular mode the Newton step vanishes and the Hessian stops changing, both far below this (in sds).
@@ -24,7 +23,7 @@ MAX_IDLE_STEPS = 30
 def find_mode(potential: Potential, max_steps: int) -> tuple[Iterate, list[float]]:
     """N(mode, inverse Hessian), and the length of each Newton step in sds."""
     mean, sds = cold_start(potential, 0)
-    factor = sds.diag()
+    factor = Dense(sds.diag())
     multiples = 2.0 ** torch.arange(-4 * RAY_POWER, RAY_POWER + 1, dtype=mean.dtype, device=mean.device)
     lengths: list[float] = []
     idle = 0
@@ -33,10 +32,10 @@ def find_mode(potential: Potential, max_steps: int) -> tuple[Iterate, list[float
         hessian = whitened_hessian_at(potential, mean, factor)
         if not (value + gradient.sum() + hessian.square().sum()).isfinite():
             break
-        spectrum = Spectrum.of(hessian)
+        spectrum = factor.spectrum(hessian)
         curvatures, step_sizes = spectrum.values, spectrum.step_sizes(MAX_STEP_SIZE)
-        shift = -spectrum.apply(step_sizes, times(gradient, factor))
-        step, factor = color(shift, factor), factor @ spectrum.matrix(step_sizes.sqrt())
+        shift = -spectrum.apply(step_sizes, factor.pull(gradient))
+        step, factor = factor.color(shift), Dense(factor.tensor @ spectrum.matrix(step_sizes.sqrt()))
         lengths.append(float(shift.abs().max()))
         tolerance = max(MODE_TOLERANCE, 100 * potential.epsilon**0.5)
         if lengths[-1] < tolerance and (curvatures - 1).abs().max() < tolerance:
@@ -54,8 +53,8 @@ def find_mode(potential: Potential, max_steps: int) -> tuple[Iterate, list[float
     raise _no_laplace(potential, factor, still_rising=idle == 0)
 
 
-def _no_laplace(potential: Potential, factor: Tensor, still_rising: bool) -> FitError:
-    log_sds = marginal_sds(factor).log()
+def _no_laplace(potential: Potential, factor: Dense, still_rising: bool) -> FitError:
+    log_sds = factor.marginal_sds().log()
     names = potential.layout.names_along(log_sds, 0.7)
     collapsed = -log_sds.min() > log_sds.max()
     if still_rising or collapsed:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..draws import normal
+from ..basics.tensors import make_generator, working_dtype
+from ..families.draws import normal
 from ..potentials.base import Potential
-from ..tensors import make_generator, working_dtype
 
 # The sd to start with. A narrow start sees the local Hessian, and rarely meets a non-finite point.
 START_SD = 0.01

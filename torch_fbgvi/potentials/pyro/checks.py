@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.distributions.constraints import is_dependent
 
-from ...errors import InputError, warn
-from .run import Site, is_data, unwrap
-from .scoring import entry_mask, tensors_in
+from ...basics.errors import InputError, warn
+from .scoring import entry_mask
+from .sites import Site, has_moving_support, is_data, tensors_in, unwrap
 
 
 def check_devices(site: Site, devices: dict[torch.device, str]) -> None:
@@ -34,14 +34,6 @@ def device_mismatch(detail: str) -> InputError:
         f"The model's tensors are on different devices: {detail}. Build the priors from tensors on the "
         "data's device, as in dist.Normal(data.new_zeros(()), 1.0), or call torch.set_default_device."
     )
-
-
-def has_moving_support(site: Site) -> bool:
-    """Whether the site's support depends on a latent or a parameter, in a run that tracks gradients."""
-    try:
-        return any(tensor.requires_grad for tensor in tensors_in(site["fn"].support))
-    except NotImplementedError:
-        return False
 
 
 def check_data(site: Site) -> None:

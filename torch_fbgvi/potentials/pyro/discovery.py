@@ -10,17 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...draws import normal
-from ...errors import FBGVIError, InputError
-from ...tensors import list_tensors, make_generator, map_tensors, working_dtype
-from ..batching import is_dtype_mismatch, is_numerical_failure
+from ...basics.errors import InputError
+from ...basics.tensors import list_tensors, make_generator, map_tensors, working_dtype
+from ...families.draws import normal
+from ..calls import failing_operation, is_numerical, may_be_numerical
 from ..layout import Latent, Layout, quoted
 from . import checks
 from .density import Density
 from .discrete import with_enumeration
-from .run import Program, is_data, unwrap
-from .scoring import entry_mask, site_log_prob, tensors_in
+from .run import Program
+from .scoring import entry_mask, site_log_prob
 from .scout import STARTS, Scout
+from .sites import has_moving_support, is_data, tensors_in, unwrap
 from .subsampling import group_blocks
 
 # Rows of a subsampled plate that one vmapped run covers. Enough to hide the Python overhead of a run.
@@ -39,11 +40,11 @@ def discover(program: Program) -> tuple[Density, Scout]:
             scout = _scout(program, attempt)
             return _examine(scout), scout
         except Exception as error:
-            if not is_numerical_failure(error):
+            if not may_be_numerical(error):
                 raise
             first = first or error
     assert first is not None
-    if not isinstance(first, (ArithmeticError, torch.linalg.LinAlgError)):
+    if not is_numerical(first):
         # The same kind of exception everywhere is a bug in the model, and its traceback is the best report.
         raise first
     raise InputError(
@@ -60,11 +61,11 @@ def _scout(program: Program, attempt: int) -> Scout:
         try:
             scout.execute()
         except RuntimeError as error:
-            if "device" in str(error) and not isinstance(error, FBGVIError):
-                raise checks.device_mismatch(
-                    f"after {quoted(list(scout.sites)[-1:]) or 'the start'}, {error}"
-                ) from error
-            if not is_dtype_mismatch(error):
+            operation = failing_operation(Scout(program, attempt, dtype).execute)
+            if len(operation.devices) > 1:
+                where = quoted(list(scout.sites)[-1:]) or "the start"
+                raise checks.device_mismatch(f"after {where}, {' meets '.join(operation.devices)}") from error
+            if not operation.mixes_dtypes:
                 raise
             failure = failure or error
         else:
@@ -92,7 +93,7 @@ def _examine(scout: Scout) -> Density:
     density = Density(
         scout.program,
         Layout(Latent(name, value.detach()) for name, value in scout.free.items()),
-        frozenset(n for n, s in scout.sites.items() if is_data(s) and checks.has_moving_support(s)),
+        frozenset(n for n, s in scout.sites.items() if is_data(s) and has_moving_support(s)),
         plates=tuple(scout.plates.values()),
     )
     if scout.discrete:

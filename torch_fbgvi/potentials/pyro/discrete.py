@@ -9,14 +9,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...errors import FBGVIError, InputError
-from ..batching import is_numerical_failure
+from ...basics.errors import InputError
+from ..calls import may_be_numerical
 from ..layout import quoted
 from .density import Density
-from .enumeration import at_assignment
-from .run import Run, changing_structure, is_derived
+from .enumeration import ScaleMismatchError, at_assignment
+from .run import Run, changing_structure
 from .scoring import log_joint, site_log_prob
 from .scout import SCATTERED_START, Scout
+from .sites import is_derived
 
 # Each path is a whole run of the model at every evaluation.
 MAX_PATHS = 256
@@ -42,7 +43,7 @@ def with_enumeration(density: Density, scout: Scout) -> Density:
         if sequential and density.plates:
             break
         return replace(density, program=program, paths=_paths(scout, sequential))
-    if isinstance(failure, FBGVIError) and "summed out" in str(failure):
+    if isinstance(failure, ScaleMismatchError):
         raise failure
     raise InputError(
         f"The discrete latents {quoted(names)} cannot be summed out{f': {failure}' if failure else ''}".rstrip(".")
@@ -61,7 +62,7 @@ def _trials(scout: Scout, names: frozenset[str]) -> Iterator[Scout]:
             try:
                 trial.execute()
             except Exception as error:
-                if not is_numerical_failure(error):
+                if not may_be_numerical(error):
                     raise
             else:
                 yield trial

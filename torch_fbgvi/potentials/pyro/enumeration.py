@@ -13,8 +13,12 @@ from pyro.ops.packed import pack
 from pyro.ops.rings import LogRing
 from torch import Tensor
 
-from ...errors import InputError
-from .run import Site
+from ...basics.errors import InputError
+from .sites import Site
+
+
+class ScaleMismatchError(InputError):
+    """A site is weighted differently from a discrete latent that it depends on."""
 
 
 def einsum(equation: str, *operands: Tensor) -> Tensor:
@@ -63,7 +67,7 @@ def sum_out(factors: Sequence[tuple[Site, Tensor, float]]) -> Tensor:
         packed = pack(log_prob, symbols)
         for symbol in set(packed._pyro_dims) - plates:
             if scale_of.setdefault(symbol, scale) != scale:
-                raise InputError(
+                raise ScaleMismatchError(
                     f"Site {site['name']!r} is scaled or subsampled differently from a discrete latent that it "
                     "depends on, so that latent cannot be summed out. Put both under the same scale and plates, "
                     "or drop subsample_size."

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...errors import warn
-from ...tensors import private_rng
-from ..batching import join, validation_off
+from ...basics.errors import warn
+from ..batching import join
+from ..calls import user_code
 from .potential import PyroPotential
-from .run import Block, Run, Site, is_data, is_derived, is_discrete
+from .run import Block, Run
 from .scoring import entry_mask, site_log_prob
+from .sites import Site, is_data, is_derived, is_discrete_latent
 
 
 class Observations(NamedTuple):
@@ -48,13 +49,13 @@ def observe(potential: PyroPotential, points: Tensor, seed: int) -> Observations
     A site with masked entries keeps only the others, along one dimension.
     """
     found = Observations({}, {}, {}, {})
-    if any(is_discrete(site) and not site["is_observed"] and not is_derived(site) for site in potential.sites.values()):
+    if any(map(is_discrete_latent, potential.sites.values())):
         warn(
             "The model has discrete latents, so only its posterior is exported. For predictive and log-likelihood "
             "groups, sum them out in the model, as dist.MixtureSameFamily does."
         )
         return found
-    with validation_off(), private_rng(seed, potential.device), torch.no_grad():
+    with user_code(grad=False, seed=seed):
         sites = _on_all_rows(potential, points)
     for name, parts in sites.items():
         data, seen = parts["data"][0], parts["seen"][0]

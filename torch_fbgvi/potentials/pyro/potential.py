@@ -7,15 +7,17 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ...errors import InputError, warn
-from ...tensors import private_rng
+from ...basics.errors import InputError
 from ..base import PILOT_ROWS, Potential, Term
-from ..batching import Batching, plan_batching, validation_off
+from ..batching import Batching, plan_batching
+from ..calls import user_code
 from .discovery import discover
-from .run import Program, Run, is_derived
+from .parameters import find_parameters
+from .run import Program, Run
 from .scout import Scout
+from .sites import is_derived
 from .subsampling import num_runs
 
 
@@ -42,11 +44,11 @@ class PyroPotential(Potential):
     """V = -log joint - log Jacobians, over the model's latent sites in the order that it samples them."""
 
     def __init__(self, program: Program) -> None:
-        with validation_off(), torch.enable_grad(), private_rng(0):
+        with user_code(grad=True):
             self.density, scout = discover(program)
             super().__init__(self.density.layout)
             self._terms = self.density.terms()
-            self.parameters = self._find_parameters()
+            self.parameters = find_parameters(self.density.program, self._terms[0](self.start))
         self._plan(self._terms[0])
         self.sites = scout.sites
         """The sample sites of one plain run, for their shapes and plates."""
@@ -66,10 +68,9 @@ class PyroPotential(Potential):
         return pilot
 
     def constrain(self, points: Tensor) -> dict[str, Tensor]:
-        with validation_off(), private_rng(0, self.device):
-            if self._draw_batching is None:
-                self._draw_batching = plan_batching(self._site_values, self.start)
-            return self._draw_batching.run_in_chunks(self._site_values, points)
+        if self._draw_batching is None:
+            self._draw_batching = plan_batching(self._site_values, self.start)
+        return self._draw_batching.run_in_chunks(self._site_values, points, self.start)
 
     def _site_values(self, point: Tensor) -> dict[str, Tensor]:
         density = self.density
@@ -86,7 +87,7 @@ class PyroPotential(Potential):
         free = self.layout.split(self.start + 0.1)
         last = {plate.name: plate.block(plate.starts[-1], plate.block_size) for plate in density.plates}
         variants = [(density.first_blocks(), density.paths[0]), (last, density.paths[-1])]
-        with validation_off():
+        with user_code(grad=False):
             one, other = (Run(density.program, free, blocks, path).execute().sites for blocks, path in variants)
         return [
             name
@@ -95,30 +96,3 @@ class PyroPotential(Potential):
             and one[name]["value"].shape == scout.sites[name]["value"].shape
             and torch.equal(one[name]["value"], other[name]["value"])
         ]
-
-    def _find_parameters(self) -> dict[str, Tensor]:
-        """The leaves that V depends on, among the model's `pyro.param`s and its own module parameters."""
-        program = self.density.program
-        known = dict(program.model.named_parameters()) if isinstance(program.model, nn.Module) else {}
-        names = {id(leaf): name for name, leaf in known.items()}
-        names.update({id(leaf): name for name, (leaf, _) in program.params.items()})
-        leaves = _graph_leaves(self._terms[0](self.start))
-        strangers = [tuple(leaf.shape) for leaf in leaves if isinstance(leaf, nn.Parameter) and id(leaf) not in names]
-        if strangers:
-            warn(
-                f"The model uses nn.Parameters of shapes {strangers[:6]} that Pyro does not know of, so they are held "
-                "fixed. Register their module with pyro.module to learn them, or call requires_grad_(False)."
-            )
-        return dict(sorted((names[id(leaf)], leaf) for leaf in leaves if id(leaf) in names))
-
-
-def _graph_leaves(output: Tensor) -> list[Tensor]:
-    seen, pending, leaves = set(), [output.grad_fn], []
-    while pending:
-        node = pending.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            pending.extend(parent for parent, _ in node.next_functions)
-            if hasattr(node, "variable"):
-                leaves.append(node.variable)
-    return leaves

@@ -7,7 +7,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
-import pyro.distributions as dist
 import torch
 from pyro import poutine
 from pyro.poutine.enum_messenger import EnumMessenger
@@ -17,11 +16,9 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.distributions.constraints import Constraint, real
 
-from ...errors import InputError
+from ...basics.errors import InputError
 from ..variables import bijection
-
-Site = Any
-"""A Pyro message of type "sample"."""
+from .sites import Site, is_derived, is_discrete, site_shape
 
 
 @dataclass(frozen=True)
@@ -45,33 +42,6 @@ class Block:
     indices: Tensor
     num_real: int
     """How many of `indices` count. The rest repeat earlier rows, to fill the plate's last block."""
-
-
-def unwrap(distribution: Any) -> Any:
-    """The distribution inside any ``.to_event``, ``.expand`` and ``.mask``."""
-    while isinstance(
-        distribution, (torch.distributions.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
-    ):
-        distribution = distribution.base_dist
-    return distribution
-
-
-def is_derived(site: Site) -> bool:
-    """Whether the site only records a value: `pyro.deterministic`, or what a reparameteriser leaves."""
-    return isinstance(unwrap(site["fn"]), dist.Delta)
-
-
-def is_data(site: Site) -> bool:
-    """Whether the site observes data, as opposed to being a latent, a derived value or a factor."""
-    return site["is_observed"] and not isinstance(unwrap(site["fn"]), (dist.Delta, dist.Unit))
-
-
-def is_discrete(site: Site) -> bool:
-    """Whether the site's support is discrete."""
-    try:
-        return bool(site["fn"].support.is_discrete)
-    except NotImplementedError:
-        return bool(site["fn"].has_enumerate_support)
 
 
 class _EnoughError(Exception):
@@ -193,13 +163,6 @@ class Run(Messenger):
         if site["name"] not in self.free:
             raise changing_structure(site["name"])
         return self.free[site["name"]]
-
-
-def site_shape(site: Site) -> torch.Size:
-    """The shape of a draw from the site, in constrained space."""
-    fn = site["fn"]
-    sample_shape = site["args"][0] if site["args"] else site["kwargs"].get("sample_shape", ())
-    return torch.Size(sample_shape) + fn.batch_shape + fn.event_shape
 
 
 def changing_structure(name: str) -> InputError:

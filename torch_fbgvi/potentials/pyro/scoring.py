@@ -8,13 +8,13 @@ from typing import Any
 
 import pyro.distributions as dist
 import torch
-from pyro.distributions import constraints
 from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 
 from ..layout import Layout
 from .enumeration import sum_out
-from .run import Block, Run, Site, is_data, unwrap
+from .run import Block, Run
+from .sites import Site, is_data, jacobian_terms, unwrap
 
 # Below this many rows, the short cut in `_log_prob` saves less than its own slicing costs.
 MIN_SHARED_ROWS = 32
@@ -36,17 +36,6 @@ def entry_mask(site: Site) -> Tensor | bool:
             mask = mask.reshape(mask.shape + (1,) * event_dim)
             result = mask if result is True else result & mask
     return result
-
-
-def tensors_in(thing: Any) -> list[Tensor]:
-    """The tensors that a distribution, constraint or transform holds, at any depth."""
-    if isinstance(thing, Tensor):
-        return [thing]
-    if isinstance(thing, (list, tuple)):
-        return [tensor for item in thing for tensor in tensors_in(item)]
-    if isinstance(thing, (torch.distributions.Distribution, constraints.Constraint, torch.distributions.Transform)):
-        return tensors_in([value for name, value in vars(thing).items() if name != "_inv"])
-    return []
 
 
 def _harmless_value(fn: Any, like: Tensor) -> Tensor:
@@ -135,16 +124,7 @@ def log_jacobian(run: Run, layout: Layout) -> Tensor | float:
     """The log Jacobian of the map from the coordinates of the fit to the run's latents."""
     total: Tensor | float = 0.0
     for name, transform in run.transforms.items():
-        value, free, active = run.sites[name]["value"], run.free[name], layout.latents[name].active
-        if value is free:
-            continue
-        if active is None:
-            total = total + transform.log_abs_det_jacobian(free, value).sum()
-            continue
-        while isinstance(transform, torch.distributions.IndependentTransform):
-            transform = transform.base_transform
-        # Each event's term is spread over its entries, which are all active or all idle.
-        terms = transform.log_abs_det_jacobian(free, value).reshape(-1)
-        width = free.numel() // len(terms)
-        total = total + terms[active // width].sum() / width
+        value, free = run.sites[name]["value"], run.free[name]
+        if value is not free:
+            total = total + jacobian_terms(transform, free, value, layout.latents[name]).sum()
     return total

@@ -12,13 +12,13 @@ from torch import Tensor
 from torch.distributions import Transform, TransformedDistribution
 from torch.distributions.constraints import real
 
-from ...draws import normal
-from ...errors import InputError
-from ...tensors import list_tensors, make_generator
+from ...basics.errors import InputError
+from ...basics.tensors import list_tensors, make_generator
+from ...families.draws import normal
 from ..log_prob import START_SPREADS, TRIES_PER_SPREAD
 from . import checks
-from .run import Block, Program, Run, Site, site_shape, unwrap
-from .scoring import tensors_in
+from .run import Block, Program, Run
+from .sites import Site, site_shape, tensors_in, unwrap
 from .subsampling import SubsampledPlate
 
 STARTS = ((True, 0.0), (False, 0.0), *((i % 2 == 0, s) for s in START_SPREADS for i in range(TRIES_PER_SPREAD)))

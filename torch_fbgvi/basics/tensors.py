@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, MutableMapping
 from typing import Any
 
 import torch
@@ -36,22 +36,30 @@ def as_float_tensor(
 
 
 def map_tensors(function: Callable[[Tensor], Any], thing: Any) -> Any:
-    """`thing` with `function` applied to each tensor in it, through dicts, lists and tuples."""
+    """`thing` with `function` applied to each tensor in it, through mappings, lists, tuples and factors."""
     if isinstance(thing, Tensor):
         return function(thing)
     if type(thing) in (list, tuple):
         return type(thing)(map_tensors(function, item) for item in thing)
     if isinstance(thing, tuple) and hasattr(thing, "_make"):
         return thing._make(map_tensors(function, item) for item in thing)
-    if type(thing) is dict:
-        return {key: map_tensors(function, item) for key, item in thing.items()}
-    return thing
+    if isinstance(thing, Mapping):
+        mapped = {key: map_tensors(function, item) for key, item in thing.items()}
+        if type(thing) is dict:
+            return mapped
+        if all(mapped[key] is item for key, item in thing.items()):
+            return thing
+        if not isinstance(thing, MutableMapping):
+            return mapped
+        thing = copy.copy(thing)
+        thing.update(mapped)
+    return thing.map_tensors(function) if hasattr(type(thing), "map_tensors") else thing
 
 
 def list_tensors(thing: Any) -> list[Tensor]:
     """The tensors in `thing`, through dicts, lists and tuples."""
     found: list[Tensor] = []
-    map_tensors(found.append, thing)
+    map_tensors(lambda tensor: (found.append(tensor), tensor)[1], thing)  # type: ignore[func-returns-value]
     return found
 
 
@@ -75,15 +83,3 @@ def derive_seed(*keys: int | str) -> int:
 def make_generator(device: torch.device, *keys: int | str) -> torch.Generator:
     """A private generator on `device`, seeded by `keys`."""
     return torch.Generator(device).manual_seed(derive_seed(*keys))
-
-
-@contextmanager
-def private_rng(seed: int, device: torch.device = CPU) -> Iterator[None]:
-    """Seed the global generators for code that cannot take a generator, and restore them after."""
-    on_cuda = device.type == "cuda"
-    with torch.random.fork_rng(devices=[device] if on_cuda else [], device_type="cuda"):
-        torch.default_generator.manual_seed(seed)
-        if on_cuda:
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(seed)
-        yield

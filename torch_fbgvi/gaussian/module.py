@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
+from torch.distributions import Distribution
 
-from . import geometry
-from .draws import normal, standardize
-from .errors import FitError, InputError, check_count
-from .family import check_family
-from .step import Expectations
-from .tensors import CPU, as_float_tensor, make_generator, resolve_seed, working_dtype
+from .. import families
+from ..basics.errors import FitError, InputError, check_count
+from ..basics.tensors import CPU, as_float_tensor, make_generator, resolve_seed, working_dtype
+from ..families import Expectations, Factor, Family
+from ..families.draws import normal
 
-# With fewer pairs, rescaling each coordinate to unit variance thins the tails enough to bias a fit.
-MIN_DIAGONAL_PAIRS = 8
 # Draws whose average is further than this from the mean, in sds, did not cancel. Rounding leaves far less.
 UNBALANCED = 0.01
 
@@ -66,7 +62,18 @@ class GaussianVariational(nn.Module):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        mean, factor = _mean_and_factor(mean_or_dim, covariance, scale_tril, family)
+        self._hold(*_mean_and_factor(mean_or_dim, covariance, scale_tril, families.named(family)), seed)
+
+    @classmethod
+    def _of(cls, mean: Tensor, root: Factor) -> GaussianVariational:
+        """A Gaussian with a copy of `mean` and of the canonical factor `root`."""
+        q = cls.__new__(cls)
+        nn.Module.__init__(q)
+        q._hold(mean.detach().clone(), root, None)
+        return q
+
+    def _hold(self, mean: Tensor, root: Factor, seed: int | None) -> None:
+        factor = root.tensor.to(mean).clone(memory_format=torch.contiguous_format)
         self.mean = nn.Parameter(mean)
         self.register_buffer("factor", factor)
         # These two stay zero. Their .grad carries the rest of what a step needs, so that gradient accumulation
@@ -77,6 +84,15 @@ class GaussianVariational(nn.Module):
         self._calls = 0
 
     @property
+    def _root(self) -> Factor:
+        return families.from_plain(self.factor)
+
+    def _working(self) -> tuple[Tensor, Factor]:
+        """The mean and the factor, in the dtype of the linear algebra."""
+        dtype = working_dtype(self.mean.device)
+        return self.mean.detach().to(dtype), self._root.to(dtype)
+
+    @property
     def dim(self) -> int:
         """The dimension d."""
         return len(self.mean)
@@ -84,13 +100,12 @@ class GaussianVariational(nn.Module):
     @property
     def family(self) -> str:
         """Either "dense" or "diagonal"."""
-        return "diagonal" if geometry.is_diagonal(self.factor) else "dense"
+        return self._root.family.name
 
     @property
     def scale_tril(self) -> Tensor:
         """L, of shape (d, d). The diagonal family builds it on demand: prefer `stddev` there."""
-        check_family("dense", self.dim, self.factor.device, matrices=1)
-        return geometry.as_matrix(self.factor)
+        return self._root.scale_tril()
 
     @property
     def covariance(self) -> Tensor:
@@ -100,7 +115,7 @@ class GaussianVariational(nn.Module):
     @property
     def stddev(self) -> Tensor:
         """The sd of each coordinate, of shape (d,)."""
-        return geometry.marginal_sds(self.factor)
+        return self._root.marginal_sds()
 
     def forward(self, num_draws: int = 64) -> Tensor:
         """Training draws of shape (num_draws, d), through which ``backward()`` reaches the optimizer.
@@ -109,41 +124,29 @@ class GaussianVariational(nn.Module):
         so they are not independent: use `sample` for anything but training.
         """
         check_count("num_draws", num_draws)
-        diagonal, dtype = geometry.is_diagonal(self.factor), working_dtype(self.mean.device)
         generator = make_generator(self.mean.device, self._next_seed())
-        pairs, odd = divmod(num_draws, 2)
-        white, noise = normal(pairs + odd, self.dim, generator, dtype), 0.0
-        if pairs >= (MIN_DIAGONAL_PAIRS if diagonal else self.dim):
-            half = standardize(white[:pairs], diagonal) * math.sqrt(num_draws / (2 * pairs))
-            white = torch.cat([half, -half, torch.zeros_like(white[pairs:])])
-        else:
-            noise = (2 if diagonal else self.dim + 1) / len(white)
-            white = _balanced(white, odd) if pairs else white
-        white = white.to(self.mean.dtype)
-        return _Draw.apply(self.mean, self._stretch, self._tally, self.factor, white, noise)
+        white, noise = self._working()[1].training_draws(num_draws, generator)
+        return _Draw.apply(self.mean, self._stretch, self._tally, self._root, white.to(self.mean.dtype), noise)
 
     def sample(self, num_draws: int, seed: int | None = None) -> Tensor:
         """Independent draws of shape (num_draws, d), with no graph. Without a seed they use the global generator."""
         generator = make_generator(self.mean.device, resolve_seed(seed), "sample")
         white = normal(check_count("num_draws", num_draws), self.dim, generator, self.mean.dtype)
-        return self.mean.detach() + geometry.color(white, self.factor)
+        return self.mean.detach() + self._root.color(white)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """log q at points of shape (..., d). Keep it out of the training loss: the JKO step supplies the entropy."""
         if value.shape[-1:] != self.mean.shape:
             raise InputError(f"log_prob takes points of shape (..., {self.dim}), but got {tuple(value.shape)}.")
-        return self.distribution().log_prob(value.to(self.mean.dtype))
+        return self._root.log_density(self._root.whiten(value.to(self.mean.dtype) - self.mean.detach()))
 
     def entropy(self) -> Tensor:
         """-E log q."""
-        return geometry.entropy(self.factor)
+        return self._root.entropy()
 
     def distribution(self) -> Distribution:
         """A snapshot of q as a torch distribution with event shape (d,)."""
-        mean, factor = self.mean.detach().clone(), self.factor.clone()
-        if geometry.is_diagonal(factor):
-            return Independent(Normal(mean, factor, validate_args=False), 1, validate_args=False)
-        return MultivariateNormal(mean, scale_tril=factor, validate_args=False)
+        return self._root.map_tensors(torch.clone).distribution(self.mean.detach().clone(), torch.distributions)
 
     def _as_loss(self, expectations: Expectations) -> Tensor:
         """A scalar with the value E V, whose ``backward()`` hands `expectations` to the optimizer."""
@@ -165,7 +168,7 @@ class GaussianVariational(nn.Module):
         if not noise:
             return Gradients(gradient, hessian)
         # Control variates: near the optimum the estimates err as the sample mean and covariance of the draws do.
-        gradient = gradient - geometry.inverse_transpose_times(self.factor.to(dtype), drift)
+        gradient = gradient - self._root.to(dtype).push(drift)
         return Gradients(
             gradient, hessian - excess.reshape(hessian.shape), float(noise), bool(drift.norm() > UNBALANCED)
         )
@@ -196,34 +199,25 @@ class _Draw(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, mean: Tensor, stretch: Tensor, tally: Tensor, factor: Tensor, white: Tensor, noise: float
+        ctx: Any, mean: Tensor, stretch: Tensor, tally: Tensor, factor: Factor, white: Tensor, noise: float
     ) -> Tensor:
         # Not save_for_backward: DistributedDataParallel rewrites buffers, unchanged, at every forward pass.
         ctx.factor, ctx.white, ctx.noise = factor, white, noise
         with torch.autocast(mean.device.type, enabled=False):
-            return mean + geometry.color(white, factor)
+            return mean + factor.color(white)
 
     @staticmethod
     def backward(ctx: Any, gradients: Tensor) -> tuple[Tensor | None, ...]:
-        factor, white, diagonal = ctx.factor, ctx.white, geometry.is_diagonal(ctx.factor)
-        tally = factor.new_zeros(factor.numel() + len(factor) + 2)
+        factor, white = ctx.factor, ctx.white
+        tally = white.new_zeros(factor.tensor.numel() + factor.dim + 2)
         tally[-2], tally[-1] = ctx.noise, 1.0
         if ctx.noise:
-            excess = geometry.outer_sum(white, white, diagonal) / len(white) - geometry.identity_like(factor)
+            excess = factor.outer(white, white) / len(white) - factor.identity()
             tally[:-2] = torch.cat([excess.reshape(-1), white.mean(0)])
-        stretch = geometry.outer_sum(geometry.times(gradients, factor), white, diagonal)
-        return gradients.sum(0), stretch, tally, None, None, None
+        return gradients.sum(0), factor.cross(white, gradients), tally, None, None, None
 
 
-def _balanced(white: Tensor, odd: int) -> Tensor:
-    """Standard normal draws that sum to zero: antithetic pairs, and for an odd count a triple at 120 degrees."""
-    if not odd:
-        return torch.cat([white, -white])
-    half, along, across = white[:-2], white[-2], math.sqrt(3) * white[-1]
-    return torch.vstack([half, -half, along, (across - along) / 2, (-across - along) / 2])
-
-
-def _mean_and_factor(mean_or_dim: Any, covariance: Any, scale_tril: Any, family: str) -> tuple[Tensor, Tensor]:
+def _mean_and_factor(mean_or_dim: Any, covariance: Any, scale_tril: Any, family: Family) -> tuple[Tensor, Factor]:
     if covariance is not None and scale_tril is not None:
         raise InputError("Give covariance or scale_tril, not both.")
     name, given = ("scale_tril", scale_tril) if covariance is None else ("covariance", covariance)
@@ -243,29 +237,29 @@ def _mean_and_factor(mean_or_dim: Any, covariance: Any, scale_tril: Any, family:
     if not isinstance(mean_or_dim, numbers.Integral):
         mean = as_float_tensor("The mean", mean_or_dim, device, dtype)
     dim = len(mean)
-    check_family(family, dim, mean.device)
+    family.check_memory(dim, mean.device)
     spread = as_float_tensor(name, 1.0 if given is None else given, mean.device, dtype)
     if spread.shape not in ((), (dim,), (dim, dim)):
         raise InputError(f"{name} must have shape ({dim}, {dim}), ({dim},) or (), but has shape {tuple(spread.shape)}.")
-    if spread.ndim == 2 and family == "diagonal":
+    if spread.ndim == 2 and family.misses_correlations:
         if (spread != spread.diagonal().diag()).any():
             raise InputError(
-                f"{name} has off-diagonal entries, which the diagonal family cannot hold. Pass its diagonal."
+                f"{name} has off-diagonal entries, which the {family.name} family cannot hold. Pass its diagonal."
             )
         spread = spread.diagonal()
     if spread.ndim == 2:
-        return mean.to(dtype), _cholesky(spread) if name == "covariance" else _checked_tril(spread)
+        return mean.to(dtype), families.from_plain(_cholesky(spread) if name == "covariance" else _checked_tril(spread))
     if (spread <= 0).any():
         raise InputError(f"{name} is not positive definite: it holds {spread.min().item()!r}. Use positive entries.")
     sds = (spread.sqrt() if name == "covariance" else spread).expand(dim).clone()
-    return mean.to(dtype), sds if family == "diagonal" else sds.diag()
+    return mean.to(dtype), family.independent(sds)
 
 
 def _cholesky(covariance: Tensor) -> Tensor:
     scale = covariance.diagonal().abs().sqrt()
     if ((covariance - covariance.mT).abs() > torch.finfo(covariance.dtype).eps ** 0.25 * scale.outer(scale)).any():
         raise InputError("covariance is not symmetric. To give a Cholesky factor, use scale_tril=.")
-    factor, info = torch.linalg.cholesky_ex(geometry.symmetrize(covariance.to(working_dtype(covariance.device))))
+    factor, info = torch.linalg.cholesky_ex((covariance + covariance.mT).to(working_dtype(covariance.device)) / 2)
     if info:
         raise InputError(
             f"covariance is not positive definite (its leading {int(info)} by {int(info)} block is not). "

@@ -10,7 +10,7 @@ import torch_fbgvi as fbgvi
 from tests import exact
 from torch_fbgvi import geometry
 from torch_fbgvi.estimators import Cubature, Exact, Hessian
-from torch_fbgvi.step import plain_step
+from torch_fbgvi.families.step import plain_step
 
 
 class Problem:

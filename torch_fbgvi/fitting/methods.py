@@ -8,24 +8,21 @@ from typing import Any
 
 import torch
 
-from . import result as files
-from .errors import InputError, check_count, check_positive, warn
-from .estimators import Estimator, Stein
-from .family import check_family
-from .gaussian import GaussianVariational
-from .geometry import as_matrix, conditional_sds, to_cholesky
+from .. import families
+from ..basics.errors import InputError, check_count, check_positive, warn
+from ..basics.tensors import map_tensors, resolve_seed, working_dtype
+from ..estimators import Estimator, Stein
+from ..gaussian import GaussianVariational
+from ..posterior import Posterior, files
+from ..posterior.files import PathLike, Result
+from ..potentials.base import Potential, check_potential
+from ..potentials.layout import quoted
+from ..solvers.adaptive import AdaptiveSolver
+from ..solvers.base import Iterate, Solver, Step
+from ..solvers.fixed import FixedStepSolver
+from ..solvers.measurement import measure
+from ..solvers.mode import find_mode
 from .loop import Loop
-from .posterior import Posterior
-from .potentials.base import Potential, check_potential
-from .potentials.layout import quoted
-from .result import PathLike, Result
-from .solvers import parameters
-from .solvers.adaptive import AdaptiveSolver
-from .solvers.base import Iterate, Solver, Step
-from .solvers.fixed import FixedStepSolver
-from .solvers.measurement import measure
-from .solvers.mode import find_mode
-from .tensors import private_rng, resolve_seed, working_dtype
 
 # A fifth of the 0.1 sd at which a fit would be called wrong, since the error is itself an estimate.
 TOLERANCE = 0.02
@@ -125,7 +122,7 @@ def laplace(potential: Potential, *, max_steps: int = 200, learn_params: bool = 
     Raises:
         FBGVIError: If there is no mode, or the Hessian there is singular.
     """
-    check_family("dense", check_potential(potential).dim, potential.device)
+    families.Dense.check_memory(check_potential(potential).dim, potential.device)
     check_count("max_steps", max_steps)
     _refuse_parameters(potential, learn_params)
 
@@ -134,9 +131,9 @@ def laplace(potential: Potential, *, max_steps: int = 200, learn_params: bool = 
         iterate, lengths = find_mode(potential, max_steps)
         cost, elbo = potential.num_gradients - before, measure(potential, iterate)[0]
         message = "It found a mode. The Laplace approximation there need not be the best Gaussian."
-        factor, history = to_cholesky(iterate.factor), [Step(elbo, lengths[-1], cost)]
+        factor, history = iterate.factor.canonical(), [Step(elbo, lengths[-1], cost)]
         return Result(
-            iterate.mean, factor, potential.parameter_values(), "Laplace", "converged", message, elbo, history
+            iterate.mean, factor, potential.parameters.values(), "Laplace", "converged", message, elbo, history
         )
 
     return _finish(potential, job)
@@ -183,7 +180,7 @@ class _Method:
         checkpoint_every: int = 1,
         resume: bool = False,
     ) -> Posterior:
-        check_family(str(self.family), potential.dim, potential.device)
+        families.named(str(self.family)).check_memory(potential.dim, potential.device)
         check_count("max_steps", max_steps)
         check_count("checkpoint_every", checkpoint_every)
         if not (callback is None or callable(callback)):
@@ -200,11 +197,10 @@ class _Method:
             loop = Loop(potential, name, settings, max_steps, progress, record, on_step, path, checkpoint_every)
             state = loop.saved_state() if resume else None
             loop.settings["seed"] = resolve_seed(loop.settings["seed"])
-            with private_rng(loop.settings["seed"], potential.device):
-                solver = self._solver(potential, loop.settings["seed"])
-                if state is not None:
-                    solver.load_state_dict(state)
-                return loop.run(solver)
+            solver = self._solver(potential, loop.settings["seed"])
+            if state is not None:
+                solver.load_state_dict(state)
+            return loop.run(solver)
 
         return _finish(potential, job)
 
@@ -214,10 +210,10 @@ class _Method:
         return f"{type(estimator).__name__}({', '.join(f'{name}={value}' for name, value in numbers.items())})"
 
     def _solver(self, potential: Potential, seed: int) -> Solver:
-        diagonal, start = self.family == "diagonal", self._warm_start(potential)
+        family, start = families.named(str(self.family)), self._warm_start(potential)
 
         def adaptive(start: Iterate | None) -> Solver:
-            return AdaptiveSolver(potential, start, diagonal, self.learn_params, self.tolerance, self.max_draws, seed)
+            return AdaptiveSolver(potential, start, family, self.learn_params, self.tolerance, self.max_draws, seed)
 
         if self.lr is None and self.estimator in (None, Stein()):
             return adaptive(start)
@@ -225,9 +221,16 @@ class _Method:
         if start is None:
             mean = potential.start.to(working_dtype(potential.device))
             sds = torch.full_like(mean, PRECONDITIONED_START_SD if self.rule == "preconditioned" else 1.0)
-            start = Iterate(mean, sds if diagonal else sds.diag(), mean.new_zeros(0))
+            start = Iterate(mean, family.independent(sds), mean.new_zeros(0))
         return FixedStepSolver(
-            potential, start, self.rule, self.lr, self.estimator or Stein(), adaptive, self.tolerance, seed
+            potential,
+            start._replace(factor=family.adopt(start.factor)),
+            self.rule,
+            self.lr,
+            self.estimator or Stein(),
+            adaptive,
+            self.tolerance,
+            seed,
         )
 
     def _warm_start(self, potential: Potential) -> Iterate | None:
@@ -238,26 +241,16 @@ class _Method:
                 f"init has dimension {self.gaussian.dim}, but the potential has {potential.dim}. "
                 "Use a fit of this model."
             )
-        dtype = working_dtype(potential.device)
-        mean, factor = (
-            x.detach().to(potential.device, dtype, copy=True) for x in (self.gaussian.mean, self.gaussian.factor)
-        )
-        # The best diagonal Gaussian has the conditional sds.
-        factor = conditional_sds(factor) if self.family == "diagonal" else as_matrix(factor)
-        if not self.learn_params:
-            return Iterate(mean, factor, mean.new_zeros(0))
-        if isinstance(self.init, Posterior):
-            own = potential.parameters
-            potential.set_parameters(
-                {k: v for k, v in self.init.params.items() if k in own and own[k].shape == v.shape}
-            )
-        return Iterate(mean, factor, parameters.flatten(potential, mean))
+        mean, factor = map_tensors(lambda x: x.to(potential.device, copy=True), self.gaussian._working())
+        if self.learn_params and isinstance(self.init, Posterior):
+            potential.parameters.assign(self.init.params)
+        return Iterate(mean, factor, potential.parameters.flat(mean) if self.learn_params else mean.new_zeros(0))
 
 
 def _refuse_parameters(potential: Potential, learn_params: bool) -> None:
     if potential.parameters and learn_params:
         raise InputError(
-            f"Only the default fit can learn the model's parameters {quoted(list(potential.parameters))}. "
+            f"Only the default fit can learn the model's parameters {quoted(list(potential.parameters.leaves))}. "
             "Pass learn_params=False to hold them at their current values."
         )
 
@@ -266,13 +259,13 @@ def _finish(potential: Potential, job: Callable[[Potential], Result]) -> Posteri
     """Run `job`. Only one that returns may change the model's parameters."""
 
     def whole_job(potential: Potential) -> Result:
-        with potential.parameters_at({}):
+        with potential.parameters.at({}):
             result = job(potential)
         # Taken now, so that one rank can save alone later.
         return result._replace(fingerprint=files.fingerprint(result, potential)) if potential.collective else result
 
     posterior = Posterior(potential, potential.run_together(whole_job))
-    potential.set_parameters(posterior.params)
+    potential.parameters.assign(posterior.params)
     if not posterior.converged:
         warn(f"The fit has not converged ({posterior.status}). {posterior.message}")
     return posterior

@@ -10,7 +10,8 @@ from torch.testing import assert_close
 
 from tests.exact import gaussian_target, rotation
 from torch_fbgvi import geometry
-from torch_fbgvi.step import Spectrum, plain_step, whitened_step
+from torch_fbgvi.families import Dense
+from torch_fbgvi.families.step import plain_step, whitened_step
 
 seeds, dims = st.integers(0, 10**6), st.integers(2, 7)
 step_sizes = st.floats(-6, 1).map(lambda power: 10.0**power)
@@ -79,7 +80,9 @@ def test_a_step_commutes_with_rotations(seed, dim, lr):
 def test_the_whitened_step_is_the_plain_step_on_a_whitened_target(seed, dim, lr):
     torch.manual_seed(seed)
     gradient, hessian, origin = torch.randn(dim), symmetric(dim), (torch.zeros(dim), torch.eye(dim))
-    mean, factor = whitened_step(gradient, Spectrum.of(hessian), torch.full((dim,), lr)).apply(*origin)
+    unit = Dense(origin[1])
+    mean, factor = whitened_step(gradient, unit.spectrum(hessian), torch.full((dim,), lr)).apply(origin[0], unit)
+    factor = factor.tensor
     plain_mean, plain_factor = plain_step(*origin, gradient, hessian, lr)
     assert_close(mean, plain_mean)
     if torch.linalg.eigvalsh(hessian).max() * lr < 1:

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .errors import FitError, InputError, check_count, check_positive, warn
-from .gaussian import GaussianVariational, Gradients
-from .geometry import is_diagonal, symmetrize, to_cholesky
-from .step import DEFAULT_LR, Trust, complete_hessian, plain_step, preconditioned_step
-from .tensors import working_dtype
+from ..basics.errors import FitError, InputError, check_count, check_positive, warn
+from ..basics.tensors import working_dtype
+from ..families import Expectations
+from ..families.step import DEFAULT_LR, Trust, plain_step, preconditioned_step
+from .module import GaussianVariational, Gradients
 
 # Bad minibatches come singly. This many in a row means that q sits where the loss is not finite.
 MAX_SKIPS = 10
@@ -118,7 +118,7 @@ class FBGVIOptimizer(torch.optim.Optimizer):
         if "average_mean" not in state:
             raise FitError("No iterate has been averaged yet. Pass average_after=k, and take more than k steps.")
         mean, factor = (state[key].to(self.q.factor) for key in ("average_mean", "average_factor"))
-        return GaussianVariational(mean, scale_tril=factor, family=self.q.family)
+        return GaussianVariational._of(mean, self.q._root.like(factor))
 
     def _update(
         self, found: Gradients, lr: float, precondition: bool, state: dict[str, Any]
@@ -127,28 +127,27 @@ class FBGVIOptimizer(torch.optim.Optimizer):
         gradient, hessian, noise, _ = found
         if not (gradient.sum() + hessian.sum()).isfinite():
             return None
-        mean, factor = self.q.mean.to(gradient), self.q.factor.to(gradient)
+        mean, factor = self.q.mean.to(gradient), self.q._root.to(gradient)
         update = {}
         try:
             if precondition:
                 trust = (
                     Trust(*(state[key].to(mean) for key in Trust._fields)) if "radius" in state else Trust.initial(mean)
                 )
-                hessian = complete_hessian(hessian, noise, lr) if noise else symmetrize(hessian)
-                partial = bool(noise) or is_diagonal(factor)
-                mean, factor, trust = preconditioned_step(mean, factor, gradient, hessian, lr, trust, partial)
+                expected = Expectations(mean.new_zeros(()), gradient, factor.curvature(hessian, noise, lr))
+                mean, factor, trust = preconditioned_step(mean, factor, expected, lr, trust, bool(noise))
                 update = trust._asdict()
             else:
-                mean, factor = plain_step(mean, factor, gradient, symmetrize(hessian), lr)
+                mean, stepped = plain_step(mean, factor.plain(), gradient, factor.curvature(hessian), lr)
+                factor = factor.like(stepped)
         except torch.linalg.LinAlgError:
             return None
         # torch casts a loaded state to the parameter's dtype, so holding it in that dtype makes resuming exact.
         update = {
-            k: v.to(self.q.mean.dtype) for k, v in {**update, "mean": mean, "factor": to_cholesky(factor)}.items()
+            k: v.to(self.q.mean) for k, v in {**update, "mean": mean, "factor": factor.canonical().tensor}.items()
         }
-        diagonal = update["factor"] if factor.ndim == 1 else update["factor"].diagonal()
-        sound = torch.stack([*(value.isfinite().all() for value in update.values()), (diagonal > 0).all()])
-        return update if sound.all() else None
+        checked = [*update.values(), factor.like(update["factor"]).log_determinant()]
+        return update if torch.stack([value.isfinite().all() for value in checked]).all() else None
 
     def _skip(self, state: dict[str, Any]) -> None:
         state["skipped"] = state.get("skipped", 0) + 1

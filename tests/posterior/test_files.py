@@ -4,24 +4,14 @@ import sys
 from pathlib import Path
 
 import pyro
-import pyro.distributions as dist
 import pytest
 import torch
 
 import torch_fbgvi as fbgvi
 from tests import exact
 from tests.exact import fit
+from tests.released import coin
 from torch_fbgvi.estimators import Hessian
-
-DATA = Path(__file__).parent / "data"
-
-
-def coin(heads=30.0):
-    """The model behind the saved files in tests/data. Its log density must never change."""
-    bias = pyro.sample("bias", dist.Beta(2.0, 2.0))
-    pyro.sample("heads", dist.Binomial(100, bias), obs=torch.tensor(heads))
-    level = pyro.sample("level", dist.Normal(pyro.param("centre", torch.tensor(0.0)), 1.0))
-    pyro.sample("reading", dist.Normal(level, 1.0), obs=torch.tensor(3.0))
 
 
 @pytest.fixture
@@ -40,41 +30,11 @@ def assert_same(one, other):
 def test_a_round_trip(tmp_path, family):
     posterior = fit(fbgvi.from_pyro(coin), family=family)
     posterior.save(tmp_path / "fit.pt")
-    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 1
+    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 2
     pyro.clear_param_store()
     loaded = fbgvi.load(tmp_path / "fit.pt", fbgvi.from_pyro(coin))
     assert_same(loaded, posterior)
     assert loaded.gaussian.family == family
-    assert pyro.param("centre").item() == pytest.approx(3.0, abs=0.02)
-
-
-def assert_coin(posterior):
-    exact.assert_site(posterior, "bias", 32 / 104, dist.Beta(32.0, 72.0).stddev)
-    exact.assert_site(posterior, "level", 3.0, 0.5**0.5)
-
-
-def test_a_file_of_format_1_opens():
-    posterior = fbgvi.load(DATA / "posterior-format-1.pt", fbgvi.from_pyro(coin))
-    assert_coin(posterior)
-    assert posterior.history[-1].elbo == posterior.elbo
-
-
-def test_a_checkpoint_of_format_1_resumes(tmp_path):
-    (tmp_path / "run.pt").write_bytes((DATA / "checkpoint-format-1.pt").read_bytes())
-    lengths = []
-    options = {
-        "checkpoint": tmp_path / "run.pt",
-        "resume": True,
-        "callback": lambda now: lengths.append(len(now.history)),
-    }
-    assert_coin(fit(fbgvi.from_pyro(coin), **options))
-    assert lengths[0] == 5
-
-
-def test_a_guide_of_format_1_opens():
-    guide = fbgvi.AutoFBGVI(coin)
-    guide.load_state_dict(torch.load(DATA / "guide-format-1.pt", weights_only=True))
-    assert guide.median()["bias"].item() == pytest.approx(0.306, abs=0.003)
     assert pyro.param("centre").item() == pytest.approx(3.0, abs=0.02)
 
 

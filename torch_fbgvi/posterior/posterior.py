@@ -8,19 +8,18 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from . import result as files
-from .draws import even_draws
-from .errors import check_count, warn
-from .gaussian import GaussianVariational
-from .potentials.base import Potential, check_potential
-from .potentials.variables import by_name
-from .reports import arviz_export, importance, plots
-from .reports.diagnosis import DIAGNOSIS_DRAWS, Diagnosis, diagnose
-from .reports.nuts import NutsRun, run_nuts
-from .reports.summary import Summary, summarize
-from .result import PathLike, Result
-from .solvers.base import Step
-from .tensors import resolve_seed
+from ..basics.errors import check_count, warn
+from ..basics.tensors import resolve_seed
+from ..gaussian import GaussianVariational
+from ..potentials.base import Potential, check_potential
+from ..potentials.variables import by_name
+from ..reports import arviz_export, importance, plots
+from ..reports.diagnosis import DIAGNOSIS_DRAWS, Diagnosis, diagnose
+from ..reports.nuts import NutsRun, run_nuts
+from ..reports.summary import Summary, summarize
+from ..solvers.base import Step
+from . import files
+from .files import PathLike, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,9 +47,7 @@ class Posterior:
     """
 
     def __init__(self, potential: Potential, result: Result) -> None:
-        family = "diagonal" if result.factor.ndim == 1 else "dense"
-        mean, factor = (x.to(potential.dtype) for x in (result.mean, result.factor))
-        self.gaussian = GaussianVariational(mean, scale_tril=factor, family=family)
+        self.gaussian = GaussianVariational._of(result.mean.to(potential.dtype), result.factor)
         self.potential, self.params, self.method = potential, result.parameters, result.method
         self.status, self.message, self.elbo = result.status, result.message, result.elbo
         self.history: list[Step] = result.history
@@ -99,19 +96,19 @@ class Posterior:
     def diagnose(self, num_draws: int = DIAGNOSIS_DRAWS, *, seed: int = 0) -> Diagnosis:
         """Whether to trust this fit, by importance sampling against the true density. Print the result."""
         unfinished = None if self.converged else self.message
-        with self.potential.parameters_at(self.params):
+        with self.potential.parameters.at(self.params):
             return diagnose(self.potential, self.gaussian, unfinished, num_draws, resolve_seed(seed))
 
     def nuts(
         self, num_draws: int = 1000, *, warmup_steps: int = 100, seed: int | None = None, progress: bool = True
     ) -> NutsRun:
         """Run Pyro's NUTS, started and whitened by this fit, so that a short warm-up is enough."""
-        with self.potential.parameters_at(self.params):
+        with self.potential.parameters.at(self.params):
             return run_nuts(self.potential, self.gaussian, num_draws, warmup_steps, resolve_seed(seed), progress)
 
     def to_arviz(self, num_draws: int = 1000, *, corrected: bool = False, seed: int = 0) -> Any:
         """Draws as ArviZ data, with predictive and log-likelihood groups for a Pyro model. Needs the arviz extra."""
-        with self.potential.parameters_at(self.params):
+        with self.potential.parameters.at(self.params):
             return arviz_export.to_arviz(self.potential, self._points(num_draws, corrected, seed), resolve_seed(seed))
 
     def plot_convergence(self) -> Figure:
@@ -128,7 +125,7 @@ class Posterior:
 
     def save(self, path: PathLike) -> None:
         """Write the fit to a file for `load`, atomically. The file holds neither the model nor its data."""
-        mean, factor = self.gaussian.mean.detach(), self.gaussian.factor
+        mean, factor = self.gaussian.mean.detach(), self.gaussian._root
         result = Result(
             mean,
             factor,
@@ -145,13 +142,13 @@ class Posterior:
     def _points(self, num_draws: int, corrected: bool, seed: int | None) -> Tensor:
         if not corrected:
             return self.gaussian.sample(num_draws, seed)
-        with self.potential.parameters_at(self.params):
+        with self.potential.parameters.at(self.params):
             return importance.resample(
                 self.potential, self.gaussian, check_count("num_draws", num_draws), resolve_seed(seed)
             )
 
     def _constrain(self, points: Tensor) -> Any:
-        with self.potential.parameters_at(self.params), torch.no_grad():
+        with self.potential.parameters.at(self.params), torch.no_grad():
             return self.potential.constrain(points)
 
     def _report_draws(self, num_draws: int | None, corrected: bool, seed: int) -> dict[str, Tensor]:
@@ -160,7 +157,7 @@ class Posterior:
         check_count("num_draws", num_draws, minimum=2)
         if corrected:
             return by_name(self.sample(num_draws, corrected=True, seed=seed))
-        return by_name(self._constrain(even_draws(self.gaussian.mean.detach(), self.gaussian.factor, num_draws, seed)))
+        return by_name(self._constrain(self.gaussian._root.even_draws(self.gaussian.mean.detach(), num_draws, seed)))
 
 
 def load(path: PathLike, potential: Potential, *, strict: bool = True) -> Posterior:
@@ -174,7 +171,7 @@ def load(path: PathLike, potential: Potential, *, strict: bool = True) -> Poster
         strict: False skips the check that the log density is the same, and compares only names and shapes.
     """
     posterior = Posterior(potential, files.read(path, check_potential(potential), strict)[0])
-    potential.set_parameters(posterior.params)
+    potential.parameters.assign(posterior.params)
     if not posterior.converged:
         warn(f"The saved fit had not converged ({posterior.status}). {posterior.message}")
     return posterior

@@ -10,14 +10,12 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from . import result as files
-from .errors import InputError
-from .geometry import to_cholesky
-from .potentials.base import Potential
-from .result import PathLike, Result
-from .solvers.base import Outcome, Solver, Step
-from .solvers.measurement import measure
-from .solvers.parameters import unflatten
+from ..basics.errors import InputError
+from ..posterior import files
+from ..posterior.files import PathLike, Result
+from ..potentials.base import Potential
+from ..solvers.base import Outcome, Solver, Step
+from ..solvers.measurement import measure
 
 _RUNNING = Outcome("running", "It had not finished when this snapshot was taken.")
 _INTERRUPTED = Outcome("interrupted", "It was interrupted. Continue with fit(potential, init=posterior).")
@@ -89,7 +87,7 @@ class Loop:
     def _step(self, solver: Solver) -> Step:
         measured = None
         if self.record:
-            with self.potential.parameters_at(unflatten(self.potential, solver.iterate.parameters)):
+            with self.potential.parameters.at(self.potential.parameters.values(solver.iterate.parameters)):
                 measured = measure(self.potential, solver.iterate, solver.estimator)
         before = self.potential.num_gradients
         elbo, distance = solver.step()
@@ -100,8 +98,8 @@ class Loop:
         mean, factor, values = solver.iterate
         if elbo is None:
             elbo = self.history[-1].elbo if self.history else math.nan
-        parameters = unflatten(self.potential, values)
-        return Result(mean, to_cholesky(factor), parameters, self.method, *outcome, elbo, list(self.history))
+        parameters = self.potential.parameters.values(values)
+        return Result(mean, factor.canonical(), parameters, self.method, *outcome, elbo, list(self.history))
 
     def _save(self, solver: Solver, outcome: Outcome) -> None:
         if self.checkpoint is not None:

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .errors import InputError
-from .geometry import color
-from .potentials.base import Potential
-from .solvers.base import Step
-from .tensors import map_tensors, working_dtype
+from ..basics.errors import InputError
+from ..basics.tensors import map_tensors, working_dtype
+from ..families import Factor, restore
+from ..potentials.base import Potential
+from ..solvers.base import Step
 
 FORMAT = "torch_fbgvi"
-VERSION = 1
+VERSION = 2
 # Rounding moves V by some hundreds of units in the last place between devices. Other data or priors move it more.
 FINGERPRINT_ULPS = 300
 FINGERPRINT_NATS = 1e-3
@@ -30,8 +30,7 @@ class Result(NamedTuple):
     """Everything about a fit but its potential."""
 
     mean: Tensor
-    factor: Tensor
-    """The Cholesky factor, or the sds of the diagonal family."""
+    factor: Factor
     parameters: dict[str, Tensor]
     method: str
     status: str
@@ -44,16 +43,17 @@ class Result(NamedTuple):
 
 def fingerprint(result: Result, potential: Potential) -> Tensor:
     """V at the mean, and one sd from it in a fixed direction."""
-    mean, factor = (x.to(working_dtype(potential.device)) for x in (result.mean, result.factor))
+    mean = result.mean.to(working_dtype(potential.device))
     direction = torch.arange(1, len(mean) + 1, dtype=mean.dtype, device=mean.device).cos()
-    with potential.parameters_at(result.parameters):
-        return potential.values(torch.stack([mean, mean + color(direction, factor)]))
+    with potential.parameters.at(result.parameters):
+        return potential.values(torch.stack([mean, mean + result.factor.to(mean).color(direction)]))
 
 
 def write(path: PathLike, result: Result, potential: Potential, checkpoint: dict[str, Any] | None = None) -> None:
     """Write a file of the current format. Whatever happens, `path` holds the old file or the new one, whole."""
     content = {
         **result._asdict(),
+        "factor": result.factor.store(),
         "format": FORMAT,
         "version": VERSION,
         "history": [tuple(step) for step in result.history],
@@ -93,12 +93,15 @@ def read(path: PathLike, potential: Potential, strict: bool = True) -> tuple[Res
     try:
         content = map_tensors(lambda tensor: tensor.to(potential.device, _dtype_on(potential.device, tensor)), content)
         result = Result(*(content[field] for field in Result._fields))
-        result = result._replace(history=[Step(*step) for step in result.history])
+        result = result._replace(factor=restore(result.factor), history=[Step(*step) for step in result.history])
         layout, epsilon, checkpoint = content["layout"], content["epsilon"], content["checkpoint"]
     except (KeyError, TypeError) as error:
         raise InputError(f"{name} is damaged: it lacks {error}. Restore it from a copy, or fit again.") from error
     saved = [*layout, *((key, list(value.shape)) for key, value in result.parameters.items())]
-    own = [*potential.layout.signature(), *((key, list(value.shape)) for key, value in potential.parameters.items())]
+    own = [
+        *potential.layout.signature(),
+        *((key, list(value.shape)) for key, value in potential.parameters.leaves.items()),
+    ]
     if saved != own:
         raise InputError(
             f"{name} comes from a different model: it holds {_describe(saved, own)}, where the potential has "

@@ -11,7 +11,7 @@ import warnings
 import torch
 
 # torch wraps an optimizer's step in frames of its own.
-_LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (__file__, torch.__file__))
+_LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (os.path.dirname(__file__), torch.__file__))
 
 
 class FBGVIError(Exception):

@@ -10,12 +10,10 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
-from ...errors import InputError
-from ...tensors import private_rng
-from ..batching import validation_off
-from .checks import has_moving_support
+from ...basics.errors import InputError
+from ..calls import user_code
 from .potential import PyroPotential
-from .run import is_derived, is_discrete, site_shape
+from .sites import has_moving_support, is_discrete_latent, site_shape
 
 Description = dict[str, Any]
 """Tensors and plain data only, so that ``torch.load(weights_only=True)`` opens it."""
@@ -40,13 +38,11 @@ def describe(potential: PyroPotential) -> Description:
     stored = potential.density.program.params
     return {
         "latents": latents,
-        "discrete": [
-            n for n, s in potential.sites.items() if is_discrete(s) and not (s["is_observed"] or is_derived(s))
-        ],
+        "discrete": [n for n, s in potential.sites.items() if is_discrete_latent(s)],
         "padding": nesting if _tolerates_padding(potential, nesting) else 0,
         "params": {
             name: (value, pack_constraint(stored[name][1]) if name in stored else None)
-            for name, value in potential.parameter_values().items()
+            for name, value in potential.parameters.values().items()
         },
     }
 
@@ -56,7 +52,7 @@ def _tolerates_padding(potential: PyroPotential, nesting: int) -> bool:
     program = potential.density.program
 
     def log_joint(values: dict[str, Tensor]) -> Tensor:
-        with poutine.block(), private_rng(0, potential.device), validation_off(), torch.no_grad():
+        with user_code(grad=False):
             trace = poutine.trace(poutine.condition(program.model, values)).get_trace(*program.args, **program.kwargs)
             return torch.as_tensor(trace.log_prob_sum())
 

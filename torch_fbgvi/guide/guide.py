@@ -16,21 +16,24 @@ import torch
 from pyro import poutine
 from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor, nn
-from torch.distributions import IndependentTransform, Transform
+from torch.distributions import Transform
 
-from .draws import even_draws
-from .errors import FitError, InputError
-from .fitting import fit
-from .gaussian import GaussianVariational
-from .posterior import Posterior
-from .potentials.batching import plan_batching, validation_off
-from .potentials.layout import Latent, Layout
-from .potentials.pyro.latent_sites import Description, describe, unpack_constraint
-from .potentials.pyro.potential import PyroPotential, check_model
-from .potentials.pyro.run import Program, Run
-from .potentials.variables import bijection
-from .reports.summary import check_levels, quantiles_of
-from .tensors import map_tensors
+from .. import families
+from ..basics.errors import FitError, InputError
+from ..basics.tensors import map_tensors
+from ..fitting import fit
+from ..gaussian import GaussianVariational
+from ..posterior import Posterior
+from ..potentials.batching import plan_batching
+from ..potentials.calls import user_code
+from ..potentials.layout import Latent, Layout
+from ..potentials.pyro.description import Description, describe, unpack_constraint
+from ..potentials.pyro.parameters import restore_parameters
+from ..potentials.pyro.potential import PyroPotential, check_model
+from ..potentials.pyro.run import Program, Run
+from ..potentials.pyro.sites import core, jacobian_terms
+from ..potentials.variables import bijection
+from ..reports.summary import check_levels, quantiles_of
 
 VERSION = 1
 LATENT_SITE = "_AutoFBGVI_latent"
@@ -99,10 +102,7 @@ class AutoFBGVI(nn.Module):
     def get_posterior(self, /, *args: Any, **kwargs: Any) -> dist.TorchDistribution:
         """The Gaussian over all latents in unconstrained space, as a Pyro distribution."""
         gaussian = self._fitted()
-        mean, factor = gaussian.mean.detach(), gaussian.factor
-        if gaussian.family == "diagonal":
-            return dist.Normal(mean, factor).to_event(1)
-        return dist.MultivariateNormal(mean, scale_tril=factor)
+        return gaussian._root.distribution(gaussian.mean.detach())
 
     def sample_latent(self, /, *args: Any, **kwargs: Any) -> Tensor:
         """One flat, unconstrained draw, as an auxiliary sample site."""
@@ -120,14 +120,14 @@ class AutoFBGVI(nn.Module):
         below, above = (layout.split(mean + sign * scores.abs() * gaussian.stddev) for sign in (-1, 1))
         found, drawn = {}, None
         for name, site in self._sites["latents"].items():
-            transform = site["support"] and _core(bijection(name, unpack_constraint(site["support"])))
+            transform = site["support"] and core(bijection(name, unpack_constraint(site["support"])))
             if transform and transform.domain.event_dim == 0:
                 # A monotone map of one coordinate carries quantiles over, in one order or the other.
                 one, other = transform(below[name]), transform(above[name])
                 upper = (scores > 0).reshape(-1, *[1] * (one.ndim - 1))
                 found[name] = torch.where(upper, one.maximum(other), one.minimum(other))
             else:
-                drawn = drawn or self._constrain(even_draws(mean, gaussian.factor, QUANTILE_DRAWS, 0), args, kwargs)
+                drawn = drawn or self._constrain(gaussian._root.even_draws(mean, QUANTILE_DRAWS, 0), args, kwargs)
                 found[name] = quantiles_of(drawn[name][0], levels)
         return found
 
@@ -137,15 +137,8 @@ class AutoFBGVI(nn.Module):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         device = self.gaussian.mean.device if self.gaussian else None
         self._sites = map_tensors(lambda tensor: tensor.to(device, copy=True), state["sites"])
-        own = dict(self.model.named_parameters()) if isinstance(self.model, nn.Module) else {}
-        store = pyro.get_param_store()
-        for name, (value, packed) in self._sites.get("params", {}).items():
-            if name not in own and name not in store and packed is not None:
-                constraint = unpack_constraint(packed)
-                store.setdefault(name, torch.distributions.transform_to(constraint)(value.clone()), constraint)
-            if name in own or name in store:
-                with torch.no_grad():
-                    (own[name] if name in own else store[name].unconstrained()).copy_(value)
+        saved = self._sites.get("params", {})
+        restore_parameters(self.model, {name: (x, unpack_constraint(packed)) for name, (x, packed) in saved.items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """A fresh guide does not know its shapes, and takes them from the state."""
@@ -157,7 +150,7 @@ class AutoFBGVI(nn.Module):
         gaussian = None
         if extra["sites"]:
             mean, factor = (state_dict[f"{prefix}gaussian.{key}"] for key in ("mean", "factor"))
-            gaussian = GaussianVariational(mean, scale_tril=factor, family="diagonal" if factor.ndim == 1 else "dense")
+            gaussian = GaussianVariational._of(mean, families.restore(factor))
         self.gaussian = gaussian
         self._source = _Source(self.model, self._source.options)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
@@ -188,10 +181,10 @@ class AutoFBGVI(nn.Module):
 
         found = {}
         if moving:
-            with validation_off():
+            with user_code():
                 found = through_model(points[0])
                 if len(points) > 1:
-                    found = plan_batching(through_model, points[0]).run_in_chunks(through_model, points)
+                    found = plan_batching(through_model, points[0]).run_in_chunks(through_model, points, points[0])
         for name, free in layout.split(points).items():
             if name not in moving:
                 found[name] = _transformed(
@@ -244,19 +237,8 @@ def _plates(frames: Sequence[tuple[str, int, int]]) -> ExitStack:
     return stack
 
 
-def _core(transform: Transform) -> Transform:
-    while isinstance(transform, IndependentTransform):
-        transform = transform.base_transform
-    return transform
-
-
 def _transformed(transform: Transform, free: Tensor, site: Description) -> tuple[Tensor, Tensor]:
     """The constrained value, and the log Jacobian summed over each event. `free` may have leading dimensions."""
-    start, core = site["start"], _core(transform)
-    value = core(free)
-    leading = free.shape[: free.ndim - start.ndim]
-    terms = core.log_abs_det_jacobian(free, value).reshape(*leading, -1)
-    if site["active"] is not None:
-        active = start.new_zeros(start.numel()).index_fill(0, site["active"], 1.0)
-        terms = terms * active.reshape(terms.shape[-1], -1)[:, 0]
-    return value, terms.reshape(*leading, *site["batch_shape"], -1).sum(-1)
+    value = transform(free)
+    terms = jacobian_terms(transform, free, value, Latent("", site["start"], site["active"]))
+    return value, terms.reshape(*terms.shape[:-1], *site["batch_shape"], -1).sum(-1)

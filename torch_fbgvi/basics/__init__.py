@@ -1,0 +1,1 @@
+"""Inputs, random streams, memory and refusals."""

@@ -1,0 +1,112 @@
+"""The FB-GVI step, which `fit` and `FBGVIOptimizer` share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import Expectations, Factor, Spectrum, from_plain
+from .geometry import forward_step, jko_scales, jko_step
+
+# The default preconditioned step size. Half a Newton step converges in tens of steps and tolerates noise.
+DEFAULT_LR = 0.5
+# The largest step size along a flat axis. It lets an sd grow eightfold in a step.
+MAX_STEP_SIZE = 64.0
+# The least trust radius, in sds of the iterate. Steps near the optimum are far shorter, so noise never meets it.
+MIN_RADIUS = 10.0
+
+
+def plain_step(
+    mean: Tensor, factor: Tensor, gradient: Tensor, whitened_hessian: Tensor, lr: float
+) -> tuple[Tensor, Tensor]:
+    """One iteration of the paper's Algorithm 1, with step size η = `lr`."""
+    mean, half = forward_step(mean, factor, gradient, whitened_hessian, lr)  # m - ηb, and Σ½ = (I - ηS) Σ (I - ηS)
+    return mean, jko_step(half, lr)  # Σ = ½(Σ½ + 2ηI + [Σ½(Σ½ + 4ηI)]^½)
+
+
+def bwgd_step(
+    mean: Tensor, factor: Tensor, gradient: Tensor, whitened_hessian: Tensor, lr: float
+) -> tuple[Tensor, Tensor]:
+    """Bures-Wasserstein gradient descent: m - ηb, and Σ ← MΣM with M = I - η(S - Σ⁻¹)."""
+    return forward_step(mean, factor, gradient, whitened_hessian - from_plain(factor).identity(), lr)
+
+
+@dataclass(frozen=True)
+class Move:
+    """A step in the coordinates z that whiten the iterate, x = m + Lz: a shift, and a scale for each axis of W."""
+
+    shift: Tensor
+    scales: Tensor
+    lr: Tensor
+    spectrum: Spectrum
+
+    @cached_property
+    def _stretched(self) -> tuple[Factor, Tensor]:
+        return self.spectrum.stretched(self.scales, self.lr)
+
+    def apply(self, mean: Tensor, factor: Factor) -> tuple[Tensor, Factor]:
+        """The new mean and factor."""
+        return mean + factor.color(self.shift), self._stretched[0]
+
+    def size(self, factor: Factor) -> float:
+        """How far it goes, as `Factor.distance` measures."""
+        return factor.change(self.shift, self._stretched[1], factor.color(self.shift), self._stretched[0])
+
+    def tangent(self) -> Tensor:
+        """The step as one vector: the shift, and then the coordinates of `Spectrum.excess`."""
+        return torch.cat([self.shift, self.spectrum.tangent(self.scales, self.lr)])
+
+
+def whitened_step(whitened_gradient: Tensor, spectrum: Spectrum, lr: Tensor) -> Move:
+    """Algorithm 1 in whitened coordinates, with a step size ``lr[i]`` along the i-th axis of W.
+
+    There Σ = I commutes with W, so both half-steps act on each axis alone. Unequal step sizes are a
+    further rescaling of the axes, which leaves the fixed points where they are.
+    """
+    shift = -spectrum.apply(lr, whitened_gradient)  # forward step on the mean
+    half = 1 - lr * spectrum.values  # forward step on the scales
+    return Move(shift, jko_scales(half, lr), lr, spectrum)  # JKO step of the entropy
+
+
+class Trust(NamedTuple):
+    """What a preconditioned run remembers of its last step, to keep the mean from overshooting."""
+
+    radius: Tensor
+    """The longest step that the mean may take, in sds."""
+    gain: Tensor
+    """A factor on the step of the mean. It falls below one only while W misses some curvature."""
+    displacement: Tensor
+    """The last step of the mean."""
+    slope: Tensor
+    """The gradient before that step, along it."""
+
+    @classmethod
+    def initial(cls, mean: Tensor) -> Trust:
+        """The state before any step."""
+        return cls(mean.new_full((), MIN_RADIUS), mean.new_ones(()), torch.zeros_like(mean), mean.new_zeros(()))
+
+
+def preconditioned_step(
+    mean: Tensor, factor: Factor, found: Expectations, lr: float, trust: Trust, few_draws: bool = False
+) -> tuple[Tensor, Factor, Trust]:
+    """`whitened_step`, safeguarded without any value of V and without a host synchronisation of its own."""
+    gradient, spectrum = found.gradient, factor.spectrum(found.whitened_hessian)
+    # A small lr gives every axis the same step size, and that keeps noise in W from biasing the fixed point.
+    step_sizes = spectrum.step_sizes(lr, damping=min(1.0, max(lr, DEFAULT_LR)))
+    move = whitened_step(factor.pull(gradient), spectrum, step_sizes)
+
+    slope, partial = gradient @ trust.displacement, few_draws or factor.family.misses_correlations
+    # What W misses shows as an overshoot. Unseen correlations raise the curvature by a factor of at most d.
+    gain = (trust.gain * torch.where(slope > -trust.slope, 0.5, 1.05)).clamp(1 / len(mean) if partial else 1.0, 1.0)
+    # The radius doubles while the last step still points downhill, and halves when it went too far.
+    radius = (trust.radius * torch.where(slope < 0, 2.0, 0.5)).clamp(min=MIN_RADIUS)
+    length = gain * move.shift.norm()
+    move = Move(move.shift * gain * (radius / length).clamp(max=1.0), move.scales, step_sizes, spectrum)
+
+    new_mean, factor = move.apply(mean, factor)
+    displacement = new_mean - mean
+    return new_mean, factor, Trust(torch.minimum(radius, length), gain, displacement, gradient @ displacement)

@@ -1,0 +1,5 @@
+"""From options to a solver, and the loop that runs it."""
+
+from .methods import bwgd, fit, laplace
+
+__all__ = ["bwgd", "fit", "laplace"]

@@ -1,0 +1,55 @@
+"""Where a Pyro model keeps its parameters: in the param store, or in its own modules."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pyro
+import torch
+from torch import Tensor, nn
+from torch.distributions.constraints import Constraint
+
+from ...basics.errors import warn
+from ..parameters import Parameters
+from .run import Program
+
+
+def find_parameters(program: Program, value: Tensor) -> Parameters:
+    """The leaves that `value` depends on, among the model's `pyro.param`s and its own module parameters."""
+    names = {id(leaf): name for name, leaf in _own(program.model).items()}
+    names.update({id(leaf): name for name, (leaf, _) in program.params.items()})
+    leaves = _graph_leaves(value)
+    strangers = [tuple(leaf.shape) for leaf in leaves if isinstance(leaf, nn.Parameter) and id(leaf) not in names]
+    if strangers:
+        warn(
+            f"The model uses nn.Parameters of shapes {strangers[:6]} that Pyro does not know of, so they are held "
+            "fixed. Register their module with pyro.module to learn them, or call requires_grad_(False)."
+        )
+    return Parameters(dict(sorted((names[id(leaf)], leaf) for leaf in leaves if id(leaf) in names)))
+
+
+def restore_parameters(model: Any, saved: Mapping[str, tuple[Tensor, Constraint | None]]) -> None:
+    """Write saved unconstrained values into the model's own parameters and the param store."""
+    own, store = _own(model), pyro.get_param_store()
+    for name, (value, constraint) in saved.items():
+        if name not in own and name not in store and constraint is not None:
+            store.setdefault(name, torch.distributions.transform_to(constraint)(value.clone()), constraint)
+        if name in own or name in store:
+            (own[name] if name in own else store[name].unconstrained()).data.copy_(value)
+
+
+def _own(model: Callable[..., Any]) -> dict[str, Tensor]:
+    return dict(model.named_parameters()) if isinstance(model, nn.Module) else {}
+
+
+def _graph_leaves(output: Tensor) -> list[Tensor]:
+    seen, pending, leaves = set(), [output.grad_fn], []
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            pending.extend(parent for parent, _ in node.next_functions)
+            if hasattr(node, "variable"):
+                leaves.append(node.variable)
+    return leaves

@@ -1,0 +1,90 @@
+"""The one owner of a model's sites: their kinds, their supports, and the Jacobians of their transforms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import IndependentTransform, Transform
+from torch.distributions.constraints import Constraint
+
+from ..layout import Latent
+
+Site = Any
+"""A Pyro message of type "sample"."""
+
+
+def unwrap(distribution: Any) -> Any:
+    """The distribution inside any ``.to_event``, ``.expand`` and ``.mask``."""
+    while isinstance(
+        distribution, (torch.distributions.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
+    ):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def is_derived(site: Site) -> bool:
+    """Whether the site only records a value: `pyro.deterministic`, or what a reparameteriser leaves."""
+    return isinstance(unwrap(site["fn"]), dist.Delta)
+
+
+def is_data(site: Site) -> bool:
+    """Whether the site observes data, as opposed to being a latent, a derived value or a factor."""
+    return site["is_observed"] and not isinstance(unwrap(site["fn"]), (dist.Delta, dist.Unit))
+
+
+def is_discrete(site: Site) -> bool:
+    """Whether the site's support is discrete."""
+    try:
+        return bool(site["fn"].support.is_discrete)
+    except NotImplementedError:
+        return bool(site["fn"].has_enumerate_support)
+
+
+def is_discrete_latent(site: Site) -> bool:
+    """Whether the site is a latent that has to be summed out."""
+    return is_discrete(site) and not site["is_observed"] and not is_derived(site)
+
+
+def site_shape(site: Site) -> torch.Size:
+    """The shape of a draw from the site, in constrained space."""
+    fn = site["fn"]
+    sample_shape = site["args"][0] if site["args"] else site["kwargs"].get("sample_shape", ())
+    return torch.Size(sample_shape) + fn.batch_shape + fn.event_shape
+
+
+def tensors_in(thing: Any) -> list[Tensor]:
+    """The tensors that a distribution, constraint or transform holds, at any depth."""
+    if isinstance(thing, Tensor):
+        return [thing]
+    if isinstance(thing, (list, tuple)):
+        return [tensor for item in thing for tensor in tensors_in(item)]
+    if isinstance(thing, (torch.distributions.Distribution, Constraint, Transform)):
+        return tensors_in([value for name, value in vars(thing).items() if name != "_inv"])
+    return []
+
+
+def has_moving_support(site: Site) -> bool:
+    """Whether the site's support depends on a latent or a parameter, in a run that tracks gradients."""
+    try:
+        return any(tensor.requires_grad for tensor in tensors_in(site["fn"].support))
+    except NotImplementedError:
+        return False
+
+
+def core(transform: Transform) -> Transform:
+    """`transform` without the wrappers that only sum its Jacobian over more dimensions."""
+    while isinstance(transform, IndependentTransform):
+        transform = transform.base_transform
+    return transform
+
+
+def jacobian_terms(transform: Transform, free: Tensor, value: Tensor, latent: Latent) -> Tensor:
+    """The log Jacobian of each event, flattened after any leading dimensions of `free`. Idle events have none."""
+    terms = core(transform).log_abs_det_jacobian(free, value).reshape(*free.shape[: free.ndim - latent.start.ndim], -1)
+    if latent.active is None:
+        return terms
+    active = terms.new_zeros(latent.start.numel()).index_fill(0, latent.active, 1.0)
+    return terms * active.reshape(terms.shape[-1], -1)[:, 0]
