@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import math
 import numbers
@@ -12,6 +13,7 @@ import torch
 
 # torch wraps an optimizer's step in frames of its own.
 _LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (os.path.dirname(__file__), torch.__file__))
+_LIBRARIES += (contextlib.__file__,)
 
 
 class FBGVIError(Exception):

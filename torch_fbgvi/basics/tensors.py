@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 import hashlib
-from collections.abc import Callable, Mapping, MutableMapping
+import os
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -68,6 +70,15 @@ def working_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def check_device(device: torch.device) -> None:
+    """Refuse a device that lacks the linear algebra."""
+    if device.type == "mps" and os.environ.get("PYTORCH_ENABLE_MPS_FALLBACK") != "1":
+        raise InputError(
+            "Apple's MPS device lacks eigh and ndtri, which every step needs. Move the tensors to the CPU, or set "
+            "PYTORCH_ENABLE_MPS_FALLBACK=1 before Python starts, so that torch runs those two on the CPU."
+        )
+
+
 def resolve_seed(seed: int | None) -> int:
     """The caller's seed, or one taken from the global generator."""
     if seed is None:
@@ -83,3 +94,15 @@ def derive_seed(*keys: int | str) -> int:
 def make_generator(device: torch.device, *keys: int | str) -> torch.Generator:
     """A private generator on `device`, seeded by `keys`."""
     return torch.Generator(device).manual_seed(derive_seed(*keys))
+
+
+@contextmanager
+def ordinary_modes() -> Iterator[None]:
+    """Leave any ambient ``inference_mode`` or ``autocast``, which would take away gradients or digits."""
+    with ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield

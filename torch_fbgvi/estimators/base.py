@@ -5,7 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+import torch
 from torch import Tensor
+from torch.nn import Module
+from torch.nn.parallel import DistributedDataParallel
 
 from ..basics.errors import InputError
 from ..families import Expectations, Factor
@@ -28,11 +31,22 @@ class Estimator(ABC):
         with user_code(seed=seed):
             return self(potential, mean, factor.plain(), seed)
 
+    @torch._disable_dynamo
     def loss(self, potential: Potential, q: GaussianVariational) -> Tensor:
-        """E V under `q`. Its ``backward()`` gives `FBGVIOptimizer` this estimator's E∇V and E∇²V."""
+        """E V under `q`. Its ``backward()`` gives `FBGVIOptimizer` this estimator's E∇V and E∇²V.
+
+        Under DistributedDataParallel, pass the wrapper as `q`, so that the ranks' estimates are averaged.
+        """
+        caller = q
+        if isinstance(caller, DistributedDataParallel):
+            q = caller.module
         if q.dim != potential.dim:
             raise InputError(
                 f"q has dimension {q.dim}, but the potential has {potential.dim}. Build q from potential.dim."
             )
+        return self._loss(potential, q, caller)
+
+    def _loss(self, potential: Potential, q: GaussianVariational, caller: Module) -> Tensor:
+        q._make_plain()
         seed = 0 if self.deterministic else q._next_seed()
-        return q._as_loss(self.estimate(potential, *q._working(), seed))
+        return caller(_expectations=self.estimate(potential, *q._working(), seed))

@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 
 from ..basics.errors import InputError, check_count
 from ..families import Expectations, Factor, Pairs, from_plain
+from ..families.draws import MIN_PAIRS
+from ..gaussian import GaussianVariational
 from ..potentials.base import Potential
 from .base import Estimator
 
@@ -45,7 +48,7 @@ def stein_estimate(
         value += found.values.sum()
         block_gradient = found.gradients.sum(0)
         gradient += block_gradient
-        cross += factor.cross(white, gradients_above - gradients_below)
+        cross += factor.cross(white, gradients_above - gradients_below, offsets)
         parameter_gradients.append(found.parameter_gradient)
         excesses.append(found.values - torch.linalg.vector_norm(white, dim=1).square().repeat(2) / 2)
         odd = (above - below) / 2 - offsets @ (block_gradient / len(found.values))
@@ -86,3 +89,8 @@ class Stein(Estimator):
                 f"but got {self.num_draws}. Raise it, or leave it out."
             )
         return stein_estimate(potential, mean, factor, factor.pairs(count, seed)).expectations
+
+    def _loss(self, potential: Potential, q: GaussianVariational, caller: Module) -> Tensor:
+        if q._root.has_plain_form:
+            return super()._loss(potential, q, caller)
+        return potential(caller(self.num_draws or 2 * MIN_PAIRS)).mean()

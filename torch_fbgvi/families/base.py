@@ -13,8 +13,18 @@ from torch import Tensor
 
 from .draws import BLOCK_NUMBERS
 
+# The largest step size along a flat axis. It lets an sd grow eightfold in a step.
+MAX_STEP_SIZE = 64.0
+
 Key = int | str
 """Part of the name of a stream of draws."""
+
+
+def jko_scales(scales: Tensor, lr: Tensor | float) -> Tensor:
+    """The JKO step of the entropy on each principal sd: s ↦ (s + √(s² + 4η)) / 2."""
+    root = (scales**2 + 4 * lr).sqrt()
+    # The second form is the same number, without the cancellation at a negative s.
+    return torch.where(scales >= 0, (scales + root) / 2, 2 * lr / (root - scales))
 
 
 class Expectations(NamedTuple):
@@ -43,6 +53,22 @@ class Pairs(NamedTuple):
         return cls(len(white), lambda: iter(white.split(max(1, BLOCK_NUMBERS // white.shape[1]))))
 
 
+class Probe(Protocol):
+    """What a family may ask of a model."""
+
+    start: Tensor
+
+    @property
+    def branches(self) -> bool:
+        """Whether its operations can differ from one point to another."""
+
+    def couplings(self, point: Tensor, most_edges: int) -> Tensor | None:
+        """The pairs i < j that interact near `point`, of shape (2, e) and in order, or None if there are more."""
+
+    def gradients(self, points: Tensor) -> Tensor:
+        """∇V at points of shape (n, d)."""
+
+
 class Family(Protocol):
     """A structure of covariance matrices."""
 
@@ -66,6 +92,9 @@ class Family(Protocol):
     def adopt(self, factor: Factor) -> Factor:
         """The member that is the best fit to a Gaussian of any family."""
 
+    def widened(self, probe: Probe, mean: Tensor, factor: Factor, seed: int) -> Family | None:
+        """A larger family, if draws from a fit show that this one lacks a coupling that it is meant to have."""
+
 
 class Factor(ABC):
     """A square root L of a covariance, Σ = L Lᵀ. It is never changed in place. Rows have shape (..., d).
@@ -76,6 +105,8 @@ class Factor(ABC):
 
     family: Family
     dim: int
+    has_plain_form = True
+    """Whether `plain` works."""
 
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = tensor
@@ -132,12 +163,24 @@ class Factor(ABC):
     # Estimating and stepping
 
     @abstractmethod
-    def cross(self, white: Tensor, gradients: Tensor) -> Tensor:
-        """The sum over draws z, with ∇V at m + Lz, whose average estimates E∇²V by Stein's identity."""
+    def cross(self, white: Tensor, gradients: Tensor, offsets: Tensor | None = None) -> Tensor:
+        """The sum over draws z, with `offsets` Lz and ∇V at m + Lz whose average estimates E∇²V."""
 
-    def curvature(self, cross: Tensor, noise: float = 0.0, lr: float = 0.0) -> Tensor:
-        """E∇²V as `Expectations` holds it, from the average of `cross`, and safe for a step of `lr` despite `noise`."""
+    def curvature(self, cross: Tensor) -> Tensor:
+        """E∇²V as `Expectations` holds it, from the average of `cross`."""
         return cross
+
+    def training_cross(self, white: Tensor, gradients: Tensor) -> Tensor:
+        """`cross` for the optimizer: linear in the gradients, and defined for any number of draws."""
+        return self.cross(white, gradients)
+
+    @abstractmethod
+    def draw_excess(self, white: Tensor) -> Tensor:
+        """The error of the average `training_cross` on these draws if the target were this very Gaussian."""
+
+    @abstractmethod
+    def training_spectrum(self, cross: Tensor, noise: float, lr: float) -> Spectrum:
+        """W from the average `training_cross`, made safe for a step of `lr` despite the `noise` of the draws."""
 
     @abstractmethod
     def spectrum(self, curvature: Tensor) -> Spectrum:
@@ -216,6 +259,10 @@ class Factor(ABC):
     def distribution(self, mean: Tensor, module: Any = dist) -> Any:
         """N(mean, Σ) of a `canonical` factor, from `module`: Pyro's distributions or torch's."""
         return module.MultivariateNormal(mean, scale_tril=self.scale_tril(), validate_args=False)
+
+    def sampler(self, mean: Tensor) -> Any:
+        """The same as a Pyro distribution that draws and scores at no more cost than this factor does."""
+        return self.distribution(mean)
 
     def structure(self) -> dict[str, Any] | None:
         """What `restore` needs besides `tensor`, as tensors and plain data."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..basics.errors import InputError
 from ..basics.memory import available_bytes
-from .base import Factor, Key, Pairs
+from .base import Factor, Key, Pairs, Spectrum
 from .draws import MIN_PAIRS, SPARE_PAIRS, low_discrepancy_normal
 from .matrix import Matrix
 
@@ -29,13 +29,18 @@ class Dense(Matrix):
         return max(MIN_PAIRS, dim + SPARE_PAIRS)
 
     @staticmethod
+    def fits(dim: int, device: torch.device, matrices: int = FIT_MATRICES) -> bool:
+        """Whether the device can hold that many matrices."""
+        return dim <= 1000 or 8 * matrices * dim**2 <= available_bytes(device)
+
+    @staticmethod
     def check_memory(dim: int, device: torch.device, matrices: int = FIT_MATRICES) -> None:
-        needed = 8 * matrices * dim**2
-        if needed > 2**28 and needed > (memory := available_bytes(device)):
+        if not Dense.fits(dim, device, matrices):
+            needed, memory = 8 * matrices * dim**2, available_bytes(device)
             raise InputError(
                 f"A dense Gaussian in {dim:,} dimensions needs about {needed / 1e9:,.0f} GB of memory, and {device} "
                 f"has {memory / 1e9:,.0f} GB, so the limit is d = {math.isqrt(memory // (8 * matrices)):,}. "
-                'Use family="diagonal", which needs O(d) memory, and read its sds from .stddev.'
+                'Use family="sparse" or family="diagonal", and read the sds from .stddev, which needs no such matrix.'
             )
 
     @classmethod
@@ -76,20 +81,23 @@ class Dense(Matrix):
     def outer(self, left: Tensor, right: Tensor) -> Tensor:
         return left.mT @ right
 
-    def cross(self, white: Tensor, gradients: Tensor) -> Tensor:
+    def cross(self, white: Tensor, gradients: Tensor, offsets: Tensor | None = None) -> Tensor:
         return self.pull(gradients).mT @ white if len(white) < self.dim else self.pull(white.mT @ gradients).mT
 
-    def curvature(self, cross: Tensor, noise: float = 0.0, lr: float = 0.0) -> Tensor:
+    def curvature(self, cross: Tensor) -> Tensor:
+        return self.restrict(cross)
+
+    def training_spectrum(self, cross: Tensor, noise: float, lr: float) -> Spectrum:
         """On fewer than 2d draws the estimate sees a few directions, magnified by 1 + `noise`, and is scaled back.
 
         Its symmetric part pairs each stiff direction with a spurious negative one. Completing the square, so that
         I + η(W - I) = (I + ηD/2)(I + ηD/2)ᵀ, turns the stiff direction onto the true one, and adds only O(η).
         """
         if not noise:
-            return self.restrict(cross)
+            return self.spectrum(self.restrict(cross))
         excess = (cross - self.identity()) / (1 + noise)
         excess = excess * (MAX_EXCESS / excess.norm()).clamp(max=1.0)
-        return self.identity() + self.restrict(excess) + lr / 4 * excess @ excess.mT
+        return self.spectrum(self.identity() + self.restrict(excess) + lr / 4 * excess @ excess.mT)
 
     def identity(self) -> Tensor:
         return torch.eye(self.dim, dtype=self.tensor.dtype, device=self.tensor.device)

@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from .base import Factor, Key, Pairs
+from .base import Factor, Key, Pairs, Spectrum
 from .dense import Dense
 from .draws import MIN_PAIRS, latin_hypercube, next_prime
 from .matrix import Matrix
@@ -60,11 +60,11 @@ class Diagonal(Matrix):
     def outer(self, left: Tensor, right: Tensor) -> Tensor:
         return (left * right).sum(0)
 
-    def cross(self, white: Tensor, gradients: Tensor) -> Tensor:
+    def cross(self, white: Tensor, gradients: Tensor, offsets: Tensor | None = None) -> Tensor:
         return self.pull(self.outer(gradients, white))
 
-    def curvature(self, cross: Tensor, noise: float = 0.0, lr: float = 0.0) -> Tensor:
-        return 1 + (cross - 1) / (1 + noise) if noise else cross
+    def training_spectrum(self, cross: Tensor, noise: float, lr: float) -> Spectrum:
+        return self.spectrum(1 + (cross - 1) / (1 + noise) if noise else cross)
 
     def identity(self) -> Tensor:
         return torch.ones_like(self.tensor)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from . import from_plain
+from .base import jko_scales
 
 __all__ = [
     "bw_gradient",
@@ -28,13 +29,6 @@ def forward_step(
 ) -> tuple[Tensor, Tensor]:
     """Push the Gaussian forward through x ↦ x - η(b + S(x - m)), giving m - ηb and (I - ηS) L."""
     return mean - lr * gradient, factor - lr * from_plain(factor).unwhiten(whitened_hessian)
-
-
-def jko_scales(scales: Tensor, lr: Tensor | float) -> Tensor:
-    """The JKO step of the entropy on each principal sd: s ↦ (s + √(s² + 4η)) / 2."""
-    root = (scales**2 + 4 * lr).sqrt()
-    # The second form is the same number, without the cancellation at a negative s.
-    return torch.where(scales >= 0, (scales + root) / 2, 2 * lr / (root - scales))
 
 
 def jko_step(factor: Tensor, lr: float) -> Tensor:

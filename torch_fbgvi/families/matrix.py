@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -55,6 +56,13 @@ class Matrix(Factor):
 
     def spectrum(self, curvature: Tensor) -> Eigensystem:
         return Eigensystem(self, curvature)
+
+    @staticmethod
+    def widened(*_: Any) -> None:
+        """Its structure is the same for every model."""
+
+    def draw_excess(self, white: Tensor) -> Tensor:
+        return self.outer(white, white) / len(white) - self.identity()
 
     def from_excess(self, excess: Tensor) -> Eigensystem:
         return Eigensystem(self, self.identity() + _ROOT_2 * excess.reshape(self.tensor.shape))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,15 +10,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import Expectations, Factor, Spectrum, from_plain
-from .geometry import forward_step, jko_scales, jko_step
+from . import Factor, Spectrum, from_plain
+from .base import jko_scales
+from .geometry import forward_step, jko_step
 
 # The default preconditioned step size. Half a Newton step converges in tens of steps and tolerates noise.
 DEFAULT_LR = 0.5
-# The largest step size along a flat axis. It lets an sd grow eightfold in a step.
-MAX_STEP_SIZE = 64.0
-# The least trust radius, in sds of the iterate. Steps near the optimum are far shorter, so noise never meets it.
-MIN_RADIUS = 10.0
+# The least trust radius, in sds of the iterate: about as far as the draws have seen.
+MIN_RADIUS = 1.0
+# The same once noise has lowered the step size. A cap that noise meets would turn the mean of steps into a median.
+NOISY_RADIUS = 30.0
+# A step is mostly taken back when the slope at its end is uphill, and this many times as steep as that at its start.
+OVERSHOOT = 3.0
 
 
 def plain_step(
@@ -51,6 +55,12 @@ class Move:
     def apply(self, mean: Tensor, factor: Factor) -> tuple[Tensor, Factor]:
         """The new mean and factor."""
         return mean + factor.color(self.shift), self._stretched[0]
+
+    def shifted(self, shift: Tensor) -> Move:
+        """With another step of the mean, and whatever has been computed for the factor."""
+        moved = copy.copy(self)
+        vars(moved)["shift"] = shift
+        return moved
 
     def size(self, factor: Factor) -> float:
         """How far it goes, as `Factor.distance` measures."""
@@ -91,22 +101,36 @@ class Trust(NamedTuple):
 
 
 def preconditioned_step(
-    mean: Tensor, factor: Factor, found: Expectations, lr: float, trust: Trust, few_draws: bool = False
+    mean: Tensor,
+    factor: Factor,
+    gradient: Tensor,
+    spectrum: Spectrum,
+    lr: float,
+    trust: Trust,
+    few_draws: bool = False,
+    share: Tensor | float = 1.0,
 ) -> tuple[Tensor, Factor, Trust]:
-    """`whitened_step`, safeguarded without any value of V and without a host synchronisation of its own."""
-    gradient, spectrum = found.gradient, factor.spectrum(found.whitened_hessian)
+    """`whitened_step`, safeguarded without any value of V and without a host synchronisation of its own.
+
+    `share` is a factor on `lr` that noise calls for.
+    """
     # A small lr gives every axis the same step size, and that keeps noise in W from biasing the fixed point.
-    step_sizes = spectrum.step_sizes(lr, damping=min(1.0, max(lr, DEFAULT_LR)))
+    step_sizes = spectrum.step_sizes(lr * share, damping=min(1.0, max(lr, DEFAULT_LR)))
     move = whitened_step(factor.pull(gradient), spectrum, step_sizes)
 
     slope, partial = gradient @ trust.displacement, few_draws or factor.family.misses_correlations
     # What W misses shows as an overshoot. Unseen correlations raise the curvature by a factor of at most d.
     gain = (trust.gain * torch.where(slope > -trust.slope, 0.5, 1.05)).clamp(1 / len(mean) if partial else 1.0, 1.0)
     # The radius doubles while the last step still points downhill, and halves when it went too far.
-    radius = (trust.radius * torch.where(slope < 0, 2.0, 0.5)).clamp(min=MIN_RADIUS)
+    noisy = mean.new_ones(()) > share
+    radius = (trust.radius * torch.where(slope < 0, 2.0, 0.5)).clamp(min=torch.where(noisy, NOISY_RADIUS, MIN_RADIUS))
     length = gain * move.shift.norm()
-    move = Move(move.shift * gain * (radius / length).clamp(max=1.0), move.scales, step_sizes, spectrum)
+    move = move.shifted(move.shift * gain * (radius / length).clamp(max=1.0))
 
     new_mean, factor = move.apply(mean, factor)
     displacement = new_mean - mean
-    return new_mean, factor, Trust(torch.minimum(radius, length), gain, displacement, gradient @ displacement)
+    moved = Trust(torch.minimum(radius, length), gain, displacement, gradient @ displacement)
+    back = (slope > 1 - OVERSHOOT * trust.slope) & ~noisy
+    retreat = Trust(trust.radius / 4, gain, trust.displacement / 4, trust.slope / 4)
+    trust = Trust(*(torch.where(back, one, other) for one, other in zip(retreat, moved, strict=True)))
+    return torch.where(back, mean - 3 * retreat.displacement, new_mean), factor, trust

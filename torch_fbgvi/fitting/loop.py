@@ -10,10 +10,11 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from ..basics.errors import InputError
+from ..basics.errors import InputError, warn
 from ..posterior import files
 from ..posterior.files import PathLike, Result
 from ..potentials.base import Potential
+from ..potentials.calls import user_code
 from ..solvers.base import Outcome, Solver, Step
 from ..solvers.measurement import measure
 
@@ -36,6 +37,7 @@ class Loop:
     checkpoint: PathLike | None
     checkpoint_every: int
     history: list[Step] = field(default_factory=list)
+    _warned: bool = False
 
     def saved_state(self) -> dict[str, Any] | None:
         """Take over the history and the seed of the checkpoint file, if there is one, and return its solver state."""
@@ -46,14 +48,15 @@ class Loop:
             raise InputError(
                 f"{os.fspath(self.checkpoint)!r} is a saved posterior, not a checkpoint. Load it and pass it as init=."
             )
-        for name, value in saved["settings"].items():
-            if self.settings[name] != value and not (name == "seed" and self.settings[name] is None):
-                raise InputError(
-                    f"The checkpoint was written with {name}={value!r}, not {self.settings[name]!r}. "
-                    "Resume with the same options, or load it and pass it as init=."
-                )
+        for name, value in self.settings.items():
+            if not (name == "seed" and value is None):
+                _check_setting(name, saved["settings"][name], value)
         self.settings, self.history = saved["settings"], result.history
         return saved["solver"]
+
+    def set_family(self, name: str) -> None:
+        """Note the family that was chosen, which must be that of any checkpoint taken over."""
+        _check_setting("family", self.settings.setdefault("family", name), name)
 
     def run(self, solver: Solver) -> Result:
         """Step until the solver, the budget or the user ends it."""
@@ -80,7 +83,7 @@ class Loop:
                     bar.update()
                 if len(self.history) % self.checkpoint_every == 0:
                     self._save(solver, _RUNNING)
-                if self.callback and self.callback(self._result(solver, _RUNNING)) is True:
+                if self.callback and _is_true(self.callback(self._result(solver, _RUNNING))):
                     return solver.outcome or _STOPPED
         return solver.outcome
 
@@ -90,7 +93,8 @@ class Loop:
             with self.potential.parameters.at(self.potential.parameters.values(solver.iterate.parameters)):
                 measured = measure(self.potential, solver.iterate, solver.estimator)
         before = self.potential.num_gradients
-        elbo, distance = solver.step()
+        with user_code():
+            elbo, distance = solver.step()
         step = Step(elbo, distance, self.potential.num_gradients - before)
         return step._replace(elbo=measured[0], gradient_norm_squared=measured[1]) if measured else step
 
@@ -104,4 +108,22 @@ class Loop:
     def _save(self, solver: Solver, outcome: Outcome) -> None:
         if self.checkpoint is not None:
             saved = {"settings": self.settings, "solver": solver.state_dict()}
-            files.write(self.checkpoint, self._result(solver, outcome), self.potential, saved)
+            try:
+                files.write(self.checkpoint, self._result(solver, outcome), self.potential, saved)
+            except (OSError, InputError) as error:
+                if not self._warned:
+                    self._warned = True
+                    warn(f"A checkpoint could not be written, and the fit goes on without it: {error}")
+
+
+def _is_true(answer: Any) -> bool:
+    """Whether a callback returned True, be it Python's, torch's or NumPy's. Any other value is not an answer."""
+    return answer is True or ("bool" in str(getattr(answer, "dtype", "")) and answer.reshape(-1).tolist() == [True])
+
+
+def _check_setting(name: str, saved: Any, now: Any) -> None:
+    if saved != now:
+        raise InputError(
+            f"The checkpoint was written with {name}={saved!r}, not {now!r}. "
+            "Resume with the same options, or load it and pass it as init=."
+        )

@@ -10,10 +10,11 @@ import torch
 
 from .. import families
 from ..basics.errors import InputError, check_count, check_positive, warn
-from ..basics.tensors import map_tensors, resolve_seed, working_dtype
+from ..basics.tensors import map_tensors, ordinary_modes, resolve_seed, working_dtype
 from ..estimators import Estimator, Stein
+from ..families import Family
 from ..gaussian import GaussianVariational
-from ..posterior import Posterior, files
+from ..posterior import Posterior, archive, files
 from ..posterior.files import PathLike, Result
 from ..potentials.base import Potential, check_potential
 from ..potentials.layout import quoted
@@ -62,7 +63,8 @@ def fit(
         potential: From `from_pyro`, `from_log_prob`, `from_module` or `from_data`.
         seed: Makes the fit repeatable and leaves the global generator alone. None takes a seed from that generator.
         progress: Whether to show a progress bar.
-        family: "dense" or "diagonal". The default is that of `init`, or else dense.
+        family: "auto" is "dense" or "sparse", whichever is faster for this model: both give the same answer.
+            "diagonal" leaves out all correlations. The default is the family of `init`, or else "auto".
         tolerance: The error to accept in any mean (in posterior sds) or log sd, Monte Carlo error included.
         max_steps: The budget of steps. With `lr`, the exact number of steps.
         max_draws: The most draws that one step may use. It is raised to the least that the dimension needs.
@@ -166,7 +168,6 @@ class _Method:
                 "For a starting point, write GaussianVariational(point, scale_tril=0.1)."
             )
         self.gaussian = self.init.gaussian if isinstance(self.init, Posterior) else self.init
-        self.family = self.family if self.family is not None else self.gaussian.family if self.gaussian else "dense"
 
     def run(
         self,
@@ -180,24 +181,28 @@ class _Method:
         checkpoint_every: int = 1,
         resume: bool = False,
     ) -> Posterior:
-        families.named(str(self.family)).check_memory(potential.dim, potential.device)
         check_count("max_steps", max_steps)
         check_count("checkpoint_every", checkpoint_every)
         if not (callback is None or callable(callback)):
             raise InputError(f"callback must be a function of the current posterior, but got {callback!r:.80}.")
-        settings = {
-            name: getattr(self, name) for name in ("rule", "lr", "family", "learn_params", "tolerance", "max_draws")
-        }
+        settings = {name: getattr(self, name) for name in ("rule", "lr", "learn_params", "tolerance", "max_draws")}
         settings.update(estimator=self._describe_estimator(), seed=None if seed is None else resolve_seed(seed))
         name = "BWGD" if self.rule == "bwgd" else "FB-GVI"
         on_step = None if callback is None else lambda result: callback(Posterior(potential, result))
 
         def job(potential: Potential) -> Result:
-            path = checkpoint if checkpoint is None else files.check_destination(checkpoint)
+            path = checkpoint if checkpoint is None else archive.check_destination(checkpoint)
             loop = Loop(potential, name, settings, max_steps, progress, record, on_step, path, checkpoint_every)
             state = loop.saved_state() if resume else None
             loop.settings["seed"] = resolve_seed(loop.settings["seed"])
-            solver = self._solver(potential, loop.settings["seed"])
+            family = families.choose(
+                self.family if state is None else families.option_to_resume(self.family, loop.settings["family"]),
+                potential,
+                self.gaussian and self.gaussian._root.family,
+                plain=self.lr is not None or self.estimator not in (None, Stein()),
+            )
+            loop.set_family(family.name)
+            solver = self._solver(potential, family, loop.settings["seed"])
             if state is not None:
                 solver.load_state_dict(state)
             return loop.run(solver)
@@ -209,8 +214,8 @@ class _Method:
         numbers = {name: value for name, value in vars(estimator).items() if isinstance(value, (int, float))}
         return f"{type(estimator).__name__}({', '.join(f'{name}={value}' for name, value in numbers.items())})"
 
-    def _solver(self, potential: Potential, seed: int) -> Solver:
-        family, start = families.named(str(self.family)), self._warm_start(potential)
+    def _solver(self, potential: Potential, family: Family, seed: int) -> Solver:
+        start = self._warm_start(potential)
 
         def adaptive(start: Iterate | None) -> Solver:
             return AdaptiveSolver(potential, start, family, self.learn_params, self.tolerance, self.max_draws, seed)
@@ -255,6 +260,7 @@ def _refuse_parameters(potential: Potential, learn_params: bool) -> None:
         )
 
 
+@ordinary_modes()
 def _finish(potential: Potential, job: Callable[[Potential], Result]) -> Posterior:
     """Run `job`. Only one that returns may change the model's parameters."""
 
@@ -264,8 +270,9 @@ def _finish(potential: Potential, job: Callable[[Potential], Result]) -> Posteri
         # Taken now, so that one rank can save alone later.
         return result._replace(fingerprint=files.fingerprint(result, potential)) if potential.collective else result
 
+    potential.check_context()
     posterior = Posterior(potential, potential.run_together(whole_job))
-    potential.parameters.assign(posterior.params)
     if not posterior.converged:
         warn(f"The fit has not converged ({posterior.status}). {posterior.message}")
+    potential.parameters.assign(posterior.params)  # After the warning, which may raise.
     return posterior

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,25 +11,10 @@ from torch.distributions import Distribution
 
 from .. import families
 from ..basics.errors import FitError, InputError, check_count
-from ..basics.tensors import CPU, as_float_tensor, make_generator, resolve_seed, working_dtype
+from ..basics.tensors import CPU, as_float_tensor, check_device, make_generator, resolve_seed, working_dtype
 from ..families import Expectations, Factor, Family
 from ..families.draws import normal
-
-# Draws whose average is further than this from the mean, in sds, did not cancel. Rounding leaves far less.
-UNBALANCED = 0.01
-
-
-class Gradients(NamedTuple):
-    """The estimates in ``.grad``."""
-
-    gradient: Tensor
-    """b."""
-    hessian: Tensor
-    """W, before it is symmetrised."""
-    noise: float = 0.0
-    """The relative variance that too few draws leave in W."""
-    unpaired: bool = False
-    """Whether the draws came singly."""
+from . import tally
 
 
 class GaussianVariational(nn.Module):
@@ -47,10 +32,14 @@ class GaussianVariational(nn.Module):
             generator. The position in the stream is part of ``state_dict()``.
 
     Attributes:
-        factor: The buffer: L of shape (d, d), or the sds of shape (d,) in the diagonal family.
+        factor: The buffer: L of shape (d, d), or the sds of shape (d,) in the diagonal family. A sparse Gaussian,
+            which comes from `fit`, builds it on demand.
     """
 
     factor: Tensor
+    # Since the gradients were last zeroed: the sets of draws that have had a backward pass, and the calls of backward.
+    _passes, _backwards, _task = 0, 0, -1
+    _latest: tuple[Factor, int] | None = None
 
     def __init__(
         self,
@@ -73,19 +62,41 @@ class GaussianVariational(nn.Module):
         return q
 
     def _hold(self, mean: Tensor, root: Factor, seed: int | None) -> None:
-        factor = root.tensor.to(mean).clone(memory_format=torch.contiguous_format)
         self.mean = nn.Parameter(mean)
-        self.register_buffer("factor", factor)
-        # These two stay zero. Their .grad carries the rest of what a step needs, so that gradient accumulation
-        # and DistributedDataParallel treat it like any other gradient. See `_Draw`.
-        self._stretch = nn.Parameter(torch.zeros_like(factor))
-        self._tally = nn.Parameter(factor.new_zeros(factor.numel() + len(mean) + 2))
+        # These two stay zero. Their .grad carries the rest of what a step needs: see tally.py.
+        self._stretch, self._tally = nn.Parameter(mean.new_zeros(0)), nn.Parameter(mean.new_zeros(0))
+        self._take(root)
         self._seed = -1 if seed is None else resolve_seed(seed)
         self._calls = 0
 
+    def _take(self, root: Factor) -> None:
+        """Hold a copy of `root`, of any family. The parameters stay the same objects, which an optimizer may know."""
+        for name in ("factor", "_entries"):
+            self._buffers.pop(name, None)
+        tensor = root.tensor.to(self.mean).detach().clone(memory_format=torch.contiguous_format)
+        self._buffers["factor" if root.has_plain_form else "_entries"] = tensor
+        self._latest = None if root.has_plain_form else (root.like(tensor), tensor._version)
+        for carrier, shape in ((self._stretch, tensor.shape), (self._tally, tally.size(root))):
+            carrier.grad, carrier.data = None, tensor.new_zeros(shape)
+
+    def _make_plain(self) -> None:
+        """Become dense, if the family has no factor that the paper's own step and estimators can take."""
+        if not self._root.has_plain_form:
+            self._take(families.Dense.adopt(self._root))
+
     @property
     def _root(self) -> Factor:
-        return families.from_plain(self.factor)
+        if self._latest is None:
+            return families.from_plain(self.factor)
+        # Kept between calls, with all that it has computed, until the buffer changes.
+        tensor, (root, version) = self._buffers["_entries"], self._latest
+        assert tensor is not None
+        if root.tensor is not tensor or version != tensor._version:
+            self._latest = root.like(tensor), tensor._version
+        return self._latest[0]
+
+    def __getattr__(self, name: str) -> Any:
+        return self.scale_tril if name == "factor" and name not in self._buffers else super().__getattr__(name)
 
     def _working(self) -> tuple[Tensor, Factor]:
         """The mean and the factor, in the dtype of the linear algebra."""
@@ -99,40 +110,45 @@ class GaussianVariational(nn.Module):
 
     @property
     def family(self) -> str:
-        """Either "dense" or "diagonal"."""
+        """One of "dense", "sparse" and "diagonal"."""
         return self._root.family.name
 
     @property
     def scale_tril(self) -> Tensor:
-        """L, of shape (d, d). The diagonal family builds it on demand: prefer `stddev` there."""
+        """L, of shape (d, d). The sparse and diagonal families build it on demand: prefer `stddev` there."""
         return self._root.scale_tril()
 
     @property
     def covariance(self) -> Tensor:
         """L Lᵀ, of shape (d, d)."""
-        return self.scale_tril @ self.scale_tril.mT
+        root = self.scale_tril
+        return root @ root.mT
 
     @property
     def stddev(self) -> Tensor:
         """The sd of each coordinate, of shape (d,)."""
         return self._root.marginal_sds()
 
-    def forward(self, num_draws: int = 64) -> Tensor:
+    @torch._disable_dynamo  # The stream's position would make torch.compile start again at every call.
+    def forward(self, num_draws: int = 64, *, _expectations: Expectations | None = None) -> Tensor:
         """Training draws of shape (num_draws, d), through which ``backward()`` reaches the optimizer.
 
         They come in antithetic pairs. From 2d draws on they have exactly the mean and covariance of q,
         so they are not independent: use `sample` for anything but training.
         """
+        carriers = self.mean, self._stretch, self._tally
+        if _expectations is not None:  # From `Estimator.loss`, by way of any DistributedDataParallel around q.
+            return tally.Estimate.apply(*carriers, self, _expectations)
         check_count("num_draws", num_draws)
         generator = make_generator(self.mean.device, self._next_seed())
         white, noise = self._working()[1].training_draws(num_draws, generator)
-        return _Draw.apply(self.mean, self._stretch, self._tally, self._root, white.to(self.mean.dtype), noise)
+        return tally.Draw.apply(*carriers, self, white.to(self.mean.dtype), noise)
 
     def sample(self, num_draws: int, seed: int | None = None) -> Tensor:
         """Independent draws of shape (num_draws, d), with no graph. Without a seed they use the global generator."""
         generator = make_generator(self.mean.device, resolve_seed(seed), "sample")
         white = normal(check_count("num_draws", num_draws), self.dim, generator, self.mean.dtype)
-        return self.mean.detach() + self._root.color(white)
+        return self._root.color(white).add_(self.mean.detach())
 
     def log_prob(self, value: Tensor) -> Tensor:
         """log q at points of shape (..., d). Keep it out of the training loss: the JKO step supplies the entropy."""
@@ -148,73 +164,60 @@ class GaussianVariational(nn.Module):
         """A snapshot of q as a torch distribution with event shape (d,)."""
         return self._root.map_tensors(torch.clone).distribution(self.mean.detach().clone(), torch.distributions)
 
-    def _as_loss(self, expectations: Expectations) -> Tensor:
-        """A scalar with the value E V, whose ``backward()`` hands `expectations` to the optimizer."""
-        value, gradient, whitened_hessian = (part.to(self.mean.dtype) for part in expectations)
-        return value + gradient @ (self.mean - self.mean.detach()) + (whitened_hessian * self._stretch).sum()
-
-    def _from_grads(self, dtype: torch.dtype) -> Gradients | None:
+    def _from_grads(self, dtype: torch.dtype, unscaled: bool) -> tally.Gradients | None:
         """What ``backward()`` has left for the optimizer, or None if nothing."""
         if self.mean.grad is None and self._stretch.grad is None:
             return None
-        if self.mean.grad is None or self._stretch.grad is None:
+        if self.mean.grad is None or self._stretch.grad is None or self._tally.grad is None:
             raise FitError("The loss does not depend on draws from q. Compute it from q(num_draws), not from q.mean.")
-        gradient, hessian = self.mean.grad.to(dtype), self._stretch.grad.to(dtype)
-        if self._tally.grad is None:
-            return Gradients(gradient, hessian)
-        tally = self._tally.grad.to(dtype)
-        tally = tally / tally[-1].clamp(min=torch.finfo(dtype).tiny)
-        excess, drift, noise, _ = tally.split([hessian.numel(), self.dim, 1, 1])
-        if not noise:
-            return Gradients(gradient, hessian)
-        # Control variates: near the optimum the estimates err as the sample mean and covariance of the draws do.
-        gradient = gradient - self._root.to(dtype).push(drift)
-        return Gradients(
-            gradient, hessian - excess.reshape(hessian.shape), float(noise), bool(drift.norm() > UNBALANCED)
-        )
+        parts = (x.to(dtype) for x in (self.mean.grad, self._stretch.grad, self._tally.grad))
+        return tally.read(self._root.to(dtype), *parts, self._passes, unscaled)  # type: ignore[call-arg]
+
+    def _count_pass(self) -> None:
+        """Called as a backward pass reaches q. The count starts afresh where the gradients do."""
+        grad, task = self._tally.grad, torch._C._current_graph_task_id()
+        if task != self._task and (grad is None or not grad[-2]):
+            self._passes = self._backwards = 0
+        self._passes, self._backwards, self._task = self._passes + 1, self._backwards + (task != self._task), task
 
     def _next_seed(self) -> int:
         """Advance the stream of training draws, and return a seed for the next set."""
         if self._seed < 0:
             self._seed = resolve_seed(None)
-        self._calls += 1
+        # Within a backward pass, activation checkpointing is repeating the last call.
+        self._calls += torch._C._current_graph_task_id() == -1
         return (self._seed << 64) + self._calls
 
-    def get_extra_state(self) -> Tensor:
-        return torch.tensor([self._seed, self._calls], device=CPU)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if len(self._tally) != tally.size(self._root):  # The first release had no checksum.
+            self._tally.grad, self._tally.data = None, self._tally.new_zeros(tally.size(self._root))
 
-    def set_extra_state(self, state: Tensor) -> None:
-        self._seed, self._calls = state.tolist()
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        """A fit may be dense or sparse, whichever was faster, so either takes the other's state."""
+        saved = self._saved_root(state_dict, prefix)
+        if saved is not None and saved.dim == self.dim and not (saved.has_plain_form and self._root.has_plain_form):
+            self._take(saved.to(self.mean.device))
+        if f"{prefix}_tally" in state_dict:
+            state_dict[f"{prefix}_tally"] = torch.zeros_like(self._tally)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    @staticmethod
+    def _saved_root(state_dict: dict[str, Any], prefix: str) -> Factor | None:
+        if f"{prefix}_entries" in state_dict:
+            structure = state_dict[f"{prefix}_extra_state"]["structure"]
+            return families.restore({**structure, "tensor": state_dict[f"{prefix}_entries"]})
+        return families.restore(state_dict[f"{prefix}factor"]) if f"{prefix}factor" in state_dict else None
+
+    def get_extra_state(self) -> Any:
+        stream, structure = torch.tensor([self._seed, self._calls], device=CPU), self._root.structure()
+        return stream if structure is None else {"stream": stream, "structure": structure}
+
+    def set_extra_state(self, state: Any) -> None:
+        self._seed, self._calls = (state["stream"] if isinstance(state, dict) else state).tolist()
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}, family={self.family!r}"
-
-
-class _Draw(torch.autograd.Function):
-    """x = m + L(I + A)z at A = 0. By Stein's identity the gradient in A estimates the whitened Hessian.
-
-    The gradient of `tally` is no derivative. It holds the draws' sample covariance minus I, their mean,
-    their noise level, and a count to divide those by.
-    """
-
-    @staticmethod
-    def forward(
-        ctx: Any, mean: Tensor, stretch: Tensor, tally: Tensor, factor: Factor, white: Tensor, noise: float
-    ) -> Tensor:
-        # Not save_for_backward: DistributedDataParallel rewrites buffers, unchanged, at every forward pass.
-        ctx.factor, ctx.white, ctx.noise = factor, white, noise
-        with torch.autocast(mean.device.type, enabled=False):
-            return mean + factor.color(white)
-
-    @staticmethod
-    def backward(ctx: Any, gradients: Tensor) -> tuple[Tensor | None, ...]:
-        factor, white = ctx.factor, ctx.white
-        tally = white.new_zeros(factor.tensor.numel() + factor.dim + 2)
-        tally[-2], tally[-1] = ctx.noise, 1.0
-        if ctx.noise:
-            excess = factor.outer(white, white) / len(white) - factor.identity()
-            tally[:-2] = torch.cat([excess.reshape(-1), white.mean(0)])
-        return gradients.sum(0), factor.cross(white, gradients), tally, None, None, None
 
 
 def _mean_and_factor(mean_or_dim: Any, covariance: Any, scale_tril: Any, family: Family) -> tuple[Tensor, Factor]:
@@ -237,6 +240,7 @@ def _mean_and_factor(mean_or_dim: Any, covariance: Any, scale_tril: Any, family:
     if not isinstance(mean_or_dim, numbers.Integral):
         mean = as_float_tensor("The mean", mean_or_dim, device, dtype)
     dim = len(mean)
+    check_device(mean.device)
     family.check_memory(dim, mean.device)
     spread = as_float_tensor(name, 1.0 if given is None else given, mean.device, dtype)
     if spread.shape not in ((), (dim,), (dim, dim)):

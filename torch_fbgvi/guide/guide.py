@@ -14,11 +14,11 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro import poutine
+from pyro.infer.autoguide.initialization import InitMessenger, init_to_feasible
 from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor, nn
 from torch.distributions import Transform
 
-from .. import families
 from ..basics.errors import FitError, InputError
 from ..basics.tensors import map_tensors
 from ..fitting import fit
@@ -28,7 +28,8 @@ from ..potentials.batching import plan_batching
 from ..potentials.calls import user_code
 from ..potentials.layout import Latent, Layout
 from ..potentials.pyro.description import Description, describe, unpack_constraint
-from ..potentials.pyro.parameters import restore_parameters
+from ..potentials.pyro.handlers import outer_handlers
+from ..potentials.pyro.parameters import Reclaim, restore_parameters
 from ..potentials.pyro.potential import PyroPotential, check_model
 from ..potentials.pyro.run import Program, Run
 from ..potentials.pyro.sites import core, jacobian_terms
@@ -54,6 +55,8 @@ class AutoFBGVI(nn.Module):
         gaussian: The fitted `GaussianVariational`, in unconstrained space, or None.
     """
 
+    _unclaimed: Sequence[str] = ()
+
     def __init__(self, model: Callable[..., Any], **options: Any) -> None:
         super().__init__()
         for name in options.keys() - list(inspect.signature(fit).parameters)[1:]:
@@ -69,7 +72,8 @@ class AutoFBGVI(nn.Module):
 
     def fit(self, /, *args: Any, **kwargs: Any) -> Posterior:
         """Fit the guide to ``model(*args, **kwargs)``, and return the `Posterior` for its summary and diagnosis."""
-        potential = PyroPotential(Program(self._source.require_model(), args, kwargs))
+        self._reclaim(args, kwargs)
+        potential = PyroPotential(Program(self._source.require_model(), args, kwargs, handlers=outer_handlers()))
         posterior = fit(potential, **self._source.options)
         self._sites, self.gaussian = describe(potential), copy.deepcopy(posterior.gaussian)
         # Only a support that depends on another latent makes the guide run the model again.
@@ -83,6 +87,7 @@ class AutoFBGVI(nn.Module):
         if any(getattr(handler, "param_only", False) for handler in _PYRO_STACK):
             raise FitError("AutoFBGVI is not trained by SVI. Replace the SVI loop by guide.fit(*args, **kwargs).")
         posterior = self.get_posterior()
+        self._reclaim(args, kwargs)
         # Predictive, which masks its guide, pads each value to the depth of the guide's plates. That must be the
         # model's depth for a parallel run, and zero for a model that does not broadcast.
         predicting, padding = poutine.get_mask() is False, self._sites["padding"]
@@ -102,7 +107,7 @@ class AutoFBGVI(nn.Module):
     def get_posterior(self, /, *args: Any, **kwargs: Any) -> dist.TorchDistribution:
         """The Gaussian over all latents in unconstrained space, as a Pyro distribution."""
         gaussian = self._fitted()
-        return gaussian._root.distribution(gaussian.mean.detach())
+        return gaussian._root.sampler(gaussian.mean.detach())
 
     def sample_latent(self, /, *args: Any, **kwargs: Any) -> Tensor:
         """One flat, unconstrained draw, as an auxiliary sample site."""
@@ -135,29 +140,48 @@ class AutoFBGVI(nn.Module):
         return {"version": VERSION, "sites": self._sites}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        device = self.gaussian.mean.device if self.gaussian else None
-        self._sites = map_tensors(lambda tensor: tensor.to(device, copy=True), state["sites"])
+        self._sites = map_tensors(lambda tensor: self._placed(tensor).clone(), state["sites"])
         saved = self._sites.get("params", {})
+        self._unclaimed = [name for name, (_, packed) in saved.items() if packed is not None]
         restore_parameters(self.model, {name: (x, unpack_constraint(packed)) for name, (x, packed) in saved.items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """A fresh guide does not know its shapes, and takes them from the state."""
         extra = state_dict.get(f"{prefix}_extra_state")
+        if extra is None and not any(key.startswith(prefix) for key in state_dict):
+            super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)  # It reports the missing keys.
+            return
         if not isinstance(extra, dict) or "sites" not in extra:
             raise InputError("This state was not saved by an AutoFBGVI. Pass the whole of guide.state_dict().")
         if extra["version"] > VERSION:
             raise InputError(f"This guide has format version {extra['version']}, not {VERSION}. Upgrade torch_fbgvi.")
         gaussian = None
         if extra["sites"]:
-            mean, factor = (state_dict[f"{prefix}gaussian.{key}"] for key in ("mean", "factor"))
-            gaussian = GaussianVariational._of(mean, families.restore(factor))
+            mean = self._placed(state_dict[f"{prefix}gaussian.mean"])
+            root = GaussianVariational._saved_root(state_dict, f"{prefix}gaussian.")
+            assert root is not None
+            gaussian = GaussianVariational._of(mean, root.to(mean.device))
         self.gaussian = gaussian
         self._source = _Source(self.model, self._source.options)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
+    def _placed(self, tensor: Tensor) -> Tensor:
+        """`tensor` on this guide's device and in its dtype, if it has those yet."""
+        if self.gaussian is None:
+            return tensor
+        like = self.gaussian.mean
+        return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         self._sites = map_tensors(fn, self._sites)
         return super()._apply(fn, recurse)
+
+    def _reclaim(self, args: Any, kwargs: Any) -> None:
+        """After a load, run the model once to hand its modules their weights."""
+        if self._unclaimed and self.model is not None:
+            with user_code(grad=False), Reclaim(self._unclaimed), InitMessenger(init_to_feasible):
+                self.model(*args, **kwargs)
+            self._unclaimed = ()
 
     def _fitted(self) -> GaussianVariational:
         if self.gaussian is None:

@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import os
-import uuid
-import zipfile
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -16,14 +13,14 @@ from ..basics.tensors import map_tensors, working_dtype
 from ..families import Factor, restore
 from ..potentials.base import Potential
 from ..solvers.base import Step
+from . import archive
+from .archive import PathLike
 
-FORMAT = "torch_fbgvi"
-VERSION = 2
 # Rounding moves V by some hundreds of units in the last place between devices. Other data or priors move it more.
 FINGERPRINT_ULPS = 300
 FINGERPRINT_NATS = 1e-3
-
-PathLike = str | os.PathLike[str]
+# The most that other data may move a mean, in sds. It is of the order of a fit's own error.
+FINGERPRINT_SHIFT = 0.05
 
 
 class Result(NamedTuple):
@@ -38,15 +35,17 @@ class Result(NamedTuple):
     elbo: float
     history: list[Step]
     fingerprint: Tensor | None = None
-    """V at two points of the posterior, by which a file recognises its model."""
+    """V at two points of the posterior and its whitened gradient at the first, by which a file recognises its model."""
 
 
 def fingerprint(result: Result, potential: Potential) -> Tensor:
-    """V at the mean, and one sd from it in a fixed direction."""
+    """V at the mean, and one sd from it in a fixed direction. Then Lᵀ∇V at the mean, which rounding hides less."""
     mean = result.mean.to(working_dtype(potential.device))
     direction = torch.arange(1, len(mean) + 1, dtype=mean.dtype, device=mean.device).cos()
-    with potential.parameters.at(result.parameters):
-        return potential.values(torch.stack([mean, mean + result.factor.to(mean).color(direction)]))
+    with potential.parameters.at(result.parameters), potential.doubled():
+        factor = result.factor.to(mean)
+        values, gradients, _ = potential.evaluate(torch.stack([mean, mean + factor.color(direction)]))
+    return torch.cat([values.nan_to_num(torch.inf, torch.inf), factor.pull(gradients[0]).nan_to_num(0.0, 0.0, 0.0)])
 
 
 def write(path: PathLike, result: Result, potential: Potential, checkpoint: dict[str, Any] | None = None) -> None:
@@ -54,42 +53,22 @@ def write(path: PathLike, result: Result, potential: Potential, checkpoint: dict
     content = {
         **result._asdict(),
         "factor": result.factor.store(),
-        "format": FORMAT,
-        "version": VERSION,
+        "parameters": {str(name): value for name, value in result.parameters.items()},
         "history": [tuple(step) for step in result.history],
         "fingerprint": fingerprint(result, potential) if result.fingerprint is None else result.fingerprint,
         "epsilon": potential.epsilon,
         "layout": potential.layout.signature(),
+        "violation": potential.violation,
+        "windows": list(potential.windows),
         "checkpoint": checkpoint,
     }
-    target = check_destination(path)
-    temporary = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            torch.save(map_tensors(lambda tensor: tensor.detach().cpu(), content), file)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            os.chmod(temporary, target.stat().st_mode)
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def check_destination(path: PathLike) -> Path:
-    """The file that `path` stands for, if its folder exists."""
-    if not isinstance(path, (str, os.PathLike)):
-        raise InputError(f"Expected the path of a file, but got {path!r:.80}.")
-    target = Path(path).resolve()
-    if target.is_dir() or not target.parent.is_dir():
-        raise InputError(f"Cannot write {os.fspath(path)!r}: it must name a file in a folder that exists.")
-    return target
+    archive.save(path, content)
 
 
 def read(path: PathLike, potential: Potential, strict: bool = True) -> tuple[Result, dict[str, Any] | None]:
     """The result and the checkpoint in a file, on the potential's device, if the file belongs to that potential."""
     name = repr(os.fspath(path))
-    content = _open(path, name)
+    content = archive.load(path)
     try:
         content = map_tensors(lambda tensor: tensor.to(potential.device, _dtype_on(potential.device, tensor)), content)
         result = Result(*(content[field] for field in Result._fields))
@@ -97,54 +76,32 @@ def read(path: PathLike, potential: Potential, strict: bool = True) -> tuple[Res
         layout, epsilon, checkpoint = content["layout"], content["epsilon"], content["checkpoint"]
     except (KeyError, TypeError) as error:
         raise InputError(f"{name} is damaged: it lacks {error}. Restore it from a copy, or fit again.") from error
-    saved = [*layout, *((key, list(value.shape)) for key, value in result.parameters.items())]
+    held = [*layout, *((key, list(value.shape)) for key, value in result.parameters.items())]
     own = [
         *potential.layout.signature(),
         *((key, list(value.shape)) for key, value in potential.parameters.leaves.items()),
     ]
-    if saved != own:
+    if held != own:
         raise InputError(
-            f"{name} comes from a different model: it holds {_describe(saved, own)}, where the potential has "
-            f"{_describe(own, saved)}. Load it with the potential that it was fitted to."
+            f"{name} comes from a different model: it holds {_describe(held, own)}, where the potential has "
+            f"{_describe(own, held)}. Load it with the potential that it was fitted to."
         )
+    before = potential.violation, potential.windows
+    potential.violation, potential.windows = content.get("violation", before[0]), tuple(content.get("windows", ()))
     if not strict:
         return result._replace(fingerprint=None), checkpoint
-    found = fingerprint(result, potential)
-    rounding = FINGERPRINT_ULPS * max(epsilon, potential.epsilon)
-    if not torch.allclose(found, content["fingerprint"].to(found), rtol=rounding, atol=FINGERPRINT_NATS):
+    found, rounding = fingerprint(result, potential), FINGERPRINT_ULPS * max(epsilon, potential.epsilon)
+    saved = content["fingerprint"].to(found)
+    # Format 1 holds no gradient.
+    shift = float((found[: len(saved)] - saved)[2:].abs().max()) if len(saved) > 2 else 0.0
+    if shift > FINGERPRINT_SHIFT or not torch.allclose(found[:2], saved[:2], rtol=rounding, atol=FINGERPRINT_NATS):
+        potential.violation, potential.windows = before
         raise InputError(
             f"{name} comes from a different model, or from different data: the log density at its mean was "
-            f"{-float(content['fingerprint'][0]):.8g}, and is {-float(found[0]):.8g} under this potential. "
-            "Use the potential that it was fitted to, or load it with strict=False."
+            f"{-float(saved[0]):.8g} and is {-float(found[0]):.8g} under this potential, whose mean lies about "
+            f"{shift:.2g} sd away. Use the potential that it was fitted to, or load it with strict=False."
         )
-    return result, checkpoint
-
-
-def _open(path: PathLike, name: str) -> dict[str, Any]:
-    try:
-        file = open(path, "rb")  # noqa: SIM115
-    except OSError as error:
-        raise InputError(f"Cannot open {name}: {error.strerror}. Check the path.") from error
-    with file:
-        try:
-            # torch.load ignores the archive's checksums, and would hand back flipped bits as numbers.
-            if zipfile.ZipFile(file).testzip() is not None:
-                raise zipfile.BadZipFile("a checksum does not match")
-            file.seek(0)
-            content = torch.load(file, map_location="cpu", weights_only=True)
-        except Exception as error:
-            raise InputError(
-                f"{name} is truncated, corrupt or not a torch_fbgvi file. Restore it from a copy, or fit again."
-            ) from error
-    if not isinstance(content, dict) or content.get("format") != FORMAT or not isinstance(content.get("version"), int):
-        raise InputError(
-            f"{name} is not a torch_fbgvi file. Pass one written by posterior.save or by fit(checkpoint=...)."
-        )
-    if content["version"] > VERSION:
-        raise InputError(
-            f"{name} has format version {content['version']}, newer than the {VERSION} known here. Upgrade torch_fbgvi."
-        )
-    return content
+    return result._replace(fingerprint=found), checkpoint
 
 
 def _dtype_on(device: torch.device, tensor: Tensor) -> torch.dtype:

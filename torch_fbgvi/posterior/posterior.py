@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..basics.errors import check_count, warn
-from ..basics.tensors import resolve_seed
+from ..basics.tensors import ordinary_modes, resolve_seed
 from ..gaussian import GaussianVariational
 from ..potentials.base import Potential, check_potential
 from ..potentials.variables import by_name
@@ -93,12 +93,14 @@ class Posterior:
         note = "" if self.converged else f"The fit has not converged ({self.status}). {self.message}"
         return summarize(self._report_draws(num_draws, corrected, seed), quantiles, note)
 
+    @ordinary_modes()
     def diagnose(self, num_draws: int = DIAGNOSIS_DRAWS, *, seed: int = 0) -> Diagnosis:
         """Whether to trust this fit, by importance sampling against the true density. Print the result."""
         unfinished = None if self.converged else self.message
         with self.potential.parameters.at(self.params):
             return diagnose(self.potential, self.gaussian, unfinished, num_draws, resolve_seed(seed))
 
+    @ordinary_modes()
     def nuts(
         self, num_draws: int = 1000, *, warmup_steps: int = 100, seed: int | None = None, progress: bool = True
     ) -> NutsRun:
@@ -123,6 +125,7 @@ class Posterior:
         """Marginals, and pairs of scalars with their 50% and 90% covariance ellipses."""
         return plots.pairs(self._report_draws(None, corrected, 0), sites)
 
+    @ordinary_modes()
     def save(self, path: PathLike) -> None:
         """Write the fit to a file for `load`, atomically. The file holds neither the model nor its data."""
         mean, factor = self.gaussian.mean.detach(), self.gaussian._root
@@ -139,6 +142,7 @@ class Posterior:
         )
         files.write(path, result, self.potential)
 
+    @ordinary_modes()
     def _points(self, num_draws: int, corrected: bool, seed: int | None) -> Tensor:
         if not corrected:
             return self.gaussian.sample(num_draws, seed)
@@ -151,6 +155,7 @@ class Posterior:
         with self.potential.parameters.at(self.params), torch.no_grad():
             return self.potential.constrain(points)
 
+    @ordinary_modes()
     def _report_draws(self, num_draws: int | None, corrected: bool, seed: int) -> dict[str, Tensor]:
         if num_draws is None:
             num_draws = max(MIN_REPORT_DRAWS, min(REPORT_DRAWS, REPORT_NUMBERS // self.gaussian.dim))
@@ -160,6 +165,7 @@ class Posterior:
         return by_name(self._constrain(self.gaussian._root.even_draws(self.gaussian.mean.detach(), num_draws, seed)))
 
 
+@ordinary_modes()
 def load(path: PathLike, potential: Potential, *, strict: bool = True) -> Posterior:
     """Open a file from `Posterior.save`, or a checkpoint, on the potential's device. It runs no code from the file.
 
@@ -171,7 +177,7 @@ def load(path: PathLike, potential: Potential, *, strict: bool = True) -> Poster
         strict: False skips the check that the log density is the same, and compares only names and shapes.
     """
     posterior = Posterior(potential, files.read(path, check_potential(potential), strict)[0])
-    potential.parameters.assign(posterior.params)
     if not posterior.converged:
         warn(f"The saved fit had not converged ({posterior.status}). {posterior.message}")
+    potential.parameters.assign(posterior.params)
     return posterior

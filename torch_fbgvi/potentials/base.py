@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,10 +13,14 @@ import torch
 from torch import Tensor
 
 from ..basics.errors import InputError, warn
+from ..basics.ragged import distinct
+from ..basics.tensors import check_device, working_dtype
 from .batching import Batching, plan_batching
-from .calls import attempt, user_code
+from .calls import attempt, succeeds, user_code
+from .couplings import find_couplings
 from .layout import Layout
 from .parameters import Parameters
+from .precision import InDouble, loses_digits
 
 T = TypeVar("T")
 
@@ -56,8 +62,15 @@ class Potential(ABC):
 
     collective = False
     """Whether every evaluation needs other processes to take part."""
+    in_double = False
+    """Whether a float32 model is evaluated in float64."""
+    violation: str | None = None
+    """What `confine` found out of bounds. From then on V is not finite wherever that happens."""
+    windows: tuple[str, ...] = ()
+    """The angles that `confine` has limited to about one turn."""
 
     def __init__(self, layout: Layout) -> None:
+        check_device(layout.start().device)
         self.layout = layout
         self.start = layout.start()
         self.dim, self.dtype, self.device = layout.dim, self.start.dtype, self.start.device
@@ -95,6 +108,38 @@ class Potential(ABC):
         """A much cheaper approximation of V on part of the data, to get near the optimum with."""
         return None
 
+    def confine(self, points: Tensor) -> bool:
+        """Change V if it has no meaning at some of these draws, of shape (n, d), and say whether it was changed.
+
+        Validation is off during a fit, so a formula can return numbers where the model has no density.
+        """
+        if self.violation is None and self._find_violation(points):
+            with self.doubled():  # Rounding alone can put an argument just outside.
+                self.violation = self._find_violation(points)
+            return self.violation is not None
+        return False
+
+    def _find_violation(self, points: Tensor) -> str | None:
+        """What is out of bounds at some of `points`, if anything."""
+        return None
+
+    def check_context(self) -> None:
+        """Warn if a fit is called within something that it would be expected to obey, and cannot."""
+        return
+
+    @contextmanager
+    def doubled(self) -> Iterator[None]:
+        """Evaluate in float64 for a while, if the model has fewer digits and can run with more."""
+        before = self.in_double
+        try:
+            if not before and self.epsilon > torch.finfo(working_dtype(self.device)).eps:
+                self.in_double = True
+                with user_code(grad=False):
+                    self.in_double = succeeds(lambda: self._run(next(iter(self.terms())), self.start.expand(2, -1)))
+            yield
+        finally:
+            self.in_double = before
+
     def __call__(self, x: Tensor) -> Tensor:
         """V at points of shape (..., d). Where the model fails, the value and its gradient are NaN."""
         points = self._as_points(x)
@@ -131,6 +176,29 @@ class Potential(ABC):
         """V at points of shape (n, d), with no graph. It is infinite wherever the model fails."""
         with torch.no_grad():
             return self._within_memory(lambda: self(points)).nan_to_num(torch.inf, torch.inf, torch.inf)
+
+    def gradients(self, points: Tensor) -> Tensor:
+        """∇V at points of shape (n, d)."""
+        return self.evaluate(points).gradients
+
+    @property
+    def branches(self) -> bool:
+        """Whether the model's operations can differ from one point to another. Under vmap they cannot."""
+        return self.batching.native or self.batching.obstacle is not None or len(self.parameters) > 0
+
+    def couplings(self, point: Tensor, most_edges: int) -> Tensor | None:
+        """The pairs i < j that interact in a run at `point`, of shape (2, e), or None if there are more."""
+        keys = point.new_zeros(0, dtype=torch.long)
+        with user_code(grad=True):
+            for term in self.terms():
+                run = functools.partial(self.batching.run, term)
+                found = attempt(
+                    *(functools.partial(find_couplings, run, x[None], most_edges) for x in (point, self.start))
+                )
+                if found is None:
+                    return None
+                keys = keys if isinstance(found, Exception) else distinct(torch.cat([keys, found]), self.dim**2)
+        return torch.stack([keys // self.dim, keys % self.dim]) if len(keys) <= most_edges else None
 
     def hessian_products(self, points: Tensor, vectors: Tensor) -> Tensor:
         """∇²V(x) v by autograd, for each row x of `points` and the matching row v of `vectors`."""
@@ -193,18 +261,29 @@ class Potential(ABC):
             with user_code(grad=False):
                 if not torch.allclose(term(point), term(point), rtol=100 * self.epsilon, equal_nan=True):
                     raise InputError(RANDOM_DENSITY)
+        if self.epsilon > torch.finfo(torch.float64).eps:
+            point = (self.start[None] if native else self.start).clone().requires_grad_()
+            with user_code(grad=True):
+                needed = loses_digits(lambda: term(point))
+            with self.doubled() if needed else nullcontext():
+                possible = self.in_double
+            self.in_double = possible
         if self.batching.obstacle is not None:
             warn(
                 "vmap cannot run this model, so it is evaluated one point at a time, which is slower. "
                 f"The obstacle is {self.batching.obstacle}"
             )
 
+    def _run(self, term: Callable[[Tensor], Any], points: Tensor) -> Any:
+        with InDouble() if self.in_double else nullcontext():
+            return self.batching.run(term, points)
+
     def _attempt(self, term: Term, points: Tensor) -> Tensor | None:
         def at_start() -> None:
             with self.parameters.at(self.parameters.initial):
-                self.batching.run(term, self.start.to(points).expand_as(points).clone().requires_grad_())
+                self._run(term, self.start.to(points).expand_as(points).clone().requires_grad_())
 
-        found = attempt(lambda: self.batching.run(term, points), at_start)
+        found = attempt(lambda: self._run(term, points), at_start)
         if isinstance(found, Exception):
             self.last_failure = f"{type(found).__name__}: {found}"[:300]
             return None

@@ -9,63 +9,103 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import pyro
 import torch
 from pyro.poutine.runtime import _PYRO_STACK
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from ..basics.errors import FBGVIError
-from ..basics.tensors import list_tensors
+from ..basics.tensors import list_tensors, ordinary_modes
 
 T = TypeVar("T")
 
 # Pyro's handlers, the validation switches and the global generators belong to the whole process.
-_lock = threading.RLock()
+_lock, _thread = threading.RLock(), threading.local()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: globals().update(_lock=threading.RLock()))
 
 
 @contextmanager
-def ordinary_modes() -> Iterator[None]:
-    """Leave any ambient ``inference_mode`` or ``autocast``, which would take away gradients or digits."""
+def _full_precision() -> Iterator[None]:
+    """Turn off TF32 and its like, whose rounding is a thousand times the float32 noise that a fit allows for."""
+    backends: Any = torch.backends
+    if hasattr(backends, "fp32_precision"):
+        name, exact, places = (
+            "fp32_precision",
+            "ieee",
+            [backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul],
+        )
+    else:
+        name, exact, places = "allow_tf32", False, [backends.cuda.matmul, backends.cudnn]  # type: ignore[assignment]
     with ExitStack() as stack:
-        if torch.is_inference_mode_enabled():
-            stack.enter_context(torch.inference_mode(False))
-            stack.enter_context(torch.no_grad())
-        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
-            stack.enter_context(torch.autocast(kind, enabled=False))
+        for place in places:
+            if (before := getattr(place, name)) not in (exact, "none"):
+                stack.callback(setattr, place, name, before)
+                setattr(place, name, exact)
         yield
 
 
 @contextmanager
-def user_code(*, grad: bool | None = None, seed: int = 0, validate: bool = False) -> Iterator[None]:
+def _modules_kept() -> Iterator[None]:
+    """Put back what a forward pass writes into a module: running statistics, and the weight of ``weight_norm``."""
+    thread, seen = threading.get_ident(), set()
+
+    def keep(module: nn.Module, _: Any) -> None:
+        if threading.get_ident() == thread and id(module) not in seen:
+            seen.add(id(module))
+            for place in (vars(module), module._buffers):
+                stack.callback(place.update, {name: x for name, x in place.items() if isinstance(x, Tensor)})
+            if module.training:
+                module._buffers.update({name: x.clone() for name, x in module._buffers.items() if x is not None})
+
+    with ExitStack() as stack, nn.modules.module.register_module_forward_pre_hook(keep):
+        yield
+
+
+def user_code(*, grad: bool | None = None, seed: int | None = None, validate: bool = False) -> AbstractContextManager:
     """Run the user's code alone, unseen by outer Pyro handlers, on private random streams. Then restore everything.
+
+    Within another such block it costs next to nothing, so a loop of many calls can pay once.
 
     Args:
         grad: Whether to track gradients. None leaves that as it is.
         seed: For the global generators, of the CPU and of every CUDA device in use.
         validate: Whether torch and Pyro check arguments. They branch on values to do so, which vmap may refuse.
     """
+    if getattr(_thread, "state", None) == validate and seed is None and not _PYRO_STACK:
+        return nullcontext() if grad is None else torch.set_grad_enabled(grad)
+    return _isolated(grad, seed or 0, validate)
+
+
+@contextmanager
+def _isolated(grad: bool | None, seed: int, validate: bool) -> Iterator[None]:
     with _lock, ordinary_modes(), torch.set_grad_enabled(torch.is_grad_enabled() if grad is None else grad):
         streams = [(each, each.get_state()) for each in (torch.default_generator, *torch.cuda.default_generators)]
-        handlers, validating = _PYRO_STACK[:], Distribution._validate_args
+        handlers, validating, state = _PYRO_STACK[:], Distribution._validate_args, getattr(_thread, "state", None)
         try:
             _PYRO_STACK.clear()
+            _thread.state = validate
             for generator, _ in streams:
                 generator.manual_seed(seed % 2**63)
-            with pyro.validation_enabled(validate):
+            with pyro.validation_enabled(validate), _full_precision(), _modules_kept():
                 yield
         finally:
-            _PYRO_STACK[:] = handlers
+            _PYRO_STACK[:], _thread.state = handlers, state
             # Pyro restores its own switch and copies it to torch, which may have had another.
             Distribution.set_default_validate_args(validating)
-            for generator, state in streams:
-                generator.set_state(state)
+            for generator, before in streams:
+                generator.set_state(before)
+
+
+def ambient_handlers() -> list[Any]:
+    """The Pyro handlers around the caller, outermost first, and not those of a model that another thread runs."""
+    with _lock:
+        return _PYRO_STACK[:]
 
 
 def is_numerical(error: BaseException) -> bool:

@@ -8,21 +8,21 @@ from __future__ import annotations
 
 import copy
 import functools
-import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from torch import Tensor
 
 from ..basics.errors import InputError
-from ..basics.tensors import list_tensors, map_tensors
-from .base import PILOT_ROWS, Potential, Term
-from .calls import user_code
+from ..basics.tensors import map_tensors, ordinary_modes
+from .base import Potential, Term
+from .loaders import batches, check_loader, count_rows, first_pass
 from .log_prob import LogProbPotential, as_log_density
 from .sharded import ShardedPotential
 from .variables import Variables
 
 
+@ordinary_modes()
 def from_data(
     log_prior: Callable[[Any], Tensor],
     log_likelihood: Callable[[Any, Any], Tensor],
@@ -48,6 +48,7 @@ def from_data(
     """
 
     def build(with_prior: bool) -> Potential:
+        check_loader(loader, sharded)
         return DataPotential(log_prior, log_likelihood, loader, Variables(init, constraints), with_prior)
 
     return ShardedPotential.connect(build, timeout) if sharded else build(True)
@@ -64,22 +65,21 @@ class DataPotential(LogProbPotential):
         variables: Variables,
         with_prior: bool,
     ) -> None:
-        _check_loader(loader)
         if not (callable(log_prior) and callable(log_likelihood)):
             raise InputError("from_data takes two functions first: log_prior(point) and log_likelihood(point, batch).")
         self._log_prior, self._log_likelihood, self._loader = log_prior, log_likelihood, loader
         self._with_prior, self._weight = with_prior, 1.0
-        self._num_rows, self._kept = _first_pass(loader)
+        self._num_rows, self._kept = first_pass(loader)
         device = variables.layout.start().device
         first = map_tensors(lambda tensor: tensor.to(device), self._kept[0])
-        super().__init__(lambda point: self._prior(point) + self._likelihood(point, first), variables)
+        super().__init__(functools.partial(self._joint, first), variables)
 
     def terms(self) -> Iterator[Term]:
         if self._with_prior:
             yield self._prior_term
         rows = 0
-        for batch in _batches(self._loader):
-            rows += _count_rows(batch)
+        for batch in batches(self._loader):
+            rows += count_rows(batch)
             yield functools.partial(self._batch_term, map_tensors(lambda tensor: tensor.to(self.device), batch))
         if rows != self._num_rows:
             raise InputError(
@@ -87,7 +87,7 @@ class DataPotential(LogProbPotential):
             )
 
     def pilot(self) -> Potential | None:
-        rows = sum(map(_count_rows, self._kept))
+        rows = sum(map(count_rows, self._kept))
         if 2 * rows > self._num_rows:
             return None
         pilot = copy.copy(self)
@@ -101,48 +101,12 @@ class DataPotential(LogProbPotential):
         found = self._log_likelihood(values, batch)
         return as_log_density("log_likelihood", found.sum() if isinstance(found, Tensor) else found, ())
 
+    def _joint(self, batch: Any, values: Any) -> Tensor:
+        return self._prior(values) + self._likelihood(values, batch)
+
     def _prior_term(self, point: Tensor) -> Tensor:
         values, log_jacobian = self.variables.constrain(point)
         return -(self._prior(values) + log_jacobian)
 
     def _batch_term(self, batch: Any, point: Tensor) -> Tensor:
         return -self._weight * self._likelihood(self.constrain(point), batch)
-
-
-def _check_loader(loader: Any) -> None:
-    if isinstance(loader, (Iterator, Tensor)) or not isinstance(loader, Iterable):
-        raise InputError(
-            f"loader must yield batches and be iterable many times, but got {type(loader).__name__}. "
-            "Pass a DataLoader or a list of batches."
-        )
-    if getattr(loader, "drop_last", False) or getattr(getattr(loader, "sampler", None), "replacement", False):
-        raise InputError("The loader must yield every row once. Turn off drop_last and sampling with replacement.")
-
-
-def _batches(loader: Iterable[Any]) -> Iterator[Any]:
-    # A DataLoader seeds its shuffle from the global generator as it starts. One order makes the sums repeat exactly.
-    with user_code():
-        batches = iter(loader)
-        first = list(itertools.islice(batches, 1))
-    return itertools.chain(first, batches)
-
-
-def _count_rows(batch: Any) -> int:
-    return next((len(tensor) for tensor in list_tensors(batch) if tensor.ndim), 1)
-
-
-def _first_pass(loader: Iterable[Any]) -> tuple[int, list[Any]]:
-    """The number of rows, and batches for a pilot, evenly spaced in case the data is sorted."""
-    kept: list[Any] = []
-    rows, kept_rows, stride = 0, 0, 1
-    for index, batch in enumerate(_batches(loader)):
-        rows += _count_rows(batch)
-        if index % stride == 0:
-            kept.append(batch)
-            kept_rows += _count_rows(batch)
-        if kept_rows > 2 * PILOT_ROWS and len(kept) > 1:
-            kept, stride = kept[::2], 2 * stride
-            kept_rows = sum(map(_count_rows, kept))
-    if not kept:
-        raise InputError("The loader yields no batches. Give it some data.")
-    return rows, kept

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import functools
+import traceback
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
-from ..basics.errors import InputError
-from ..basics.tensors import make_generator
+from ..basics.errors import InputError, warn
+from ..basics.tensors import make_generator, ordinary_modes
 from ..families.draws import normal
 from .base import Potential, Term
-from .calls import failing_operation, is_numerical, may_be_numerical, user_code
+from .calls import failing_operation, is_numerical, may_be_numerical, succeeds, user_code
 from .variables import Variables
 
 # Spreads of the random points tried around a start where the density is not finite, nearest first.
@@ -25,6 +29,7 @@ _NOT_DIFFERENTIABLE = (
 )
 
 
+@ordinary_modes()
 def from_log_prob(
     log_prob: Callable[[Any], Tensor], init: Any, constraints: Any = None, batched: bool = False
 ) -> Potential:
@@ -41,8 +46,14 @@ def from_log_prob(
     return LogProbPotential(log_prob, Variables(init, constraints), batched)
 
 
+class _BadDataError(InputError):
+    """Observations lie outside a fixed support."""
+
+
 class LogProbPotential(Potential):
     """V(x) = -log_prob(constrain(x)) - log Jacobian."""
+
+    _validates = False
 
     def __init__(self, log_prob: Callable[[Any], Tensor], variables: Variables, batched: bool = False) -> None:
         if not callable(log_prob):
@@ -52,6 +63,7 @@ class LogProbPotential(Potential):
             if not variables.typed:
                 self._choose_dtype()
             variables.restart(self._find_start())
+        self._validates = self._find_valid_start()
         super().__init__(variables.layout)
         self._plan(self._term, native=batched)
 
@@ -60,6 +72,62 @@ class LogProbPotential(Potential):
 
     def constrain(self, points: Tensor) -> Any:
         return self.variables.constrain(points)[0]
+
+    def _run(self, term: Callable[[Tensor], Any], points: Tensor) -> Any:
+        if self.violation is None:
+            return super()._run(term, points)
+        with user_code(validate=True):
+            return super()._run(term, points)
+
+    def _find_violation(self, points: Tensor) -> str | None:
+        """By torch's own validation: on whole chunks, and then point by point on one that fails."""
+        with user_code(grad=False, validate=True):
+            for term in self.terms() if self._validates else ():
+                for chunk in self.batching.chunks(points):
+                    if succeeds(functools.partial(self._run, term, chunk)):
+                        continue
+                    for point in chunk:
+                        if error := self._validation_error(functools.partial(self._run, term), point[None]):
+                            return f"torch's validation says: {' '.join(str(error).split())[:300]}"
+        return None
+
+    def _validation_error(self, function: Callable[[Tensor], Any], point: Tensor) -> Exception | None:
+        """What torch's validation raises at `point`. If it is the data that it objects to, that is refused."""
+        try:
+            with torch.enable_grad():
+                function(point.clone().requires_grad_())
+        except Exception as error:
+            frame = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][-1]
+            if frame.f_globals is not vars(torch.distributions.distribution):
+                return None
+            if frame.f_code is Distribution._validate_sample.__code__:
+                fn, value = frame.f_locals["self"], frame.f_locals["value"]
+                bounds = [value, *(x for x in vars(fn.support).values() if isinstance(x, Tensor))]
+                if isinstance(value, Tensor) and not any(x.requires_grad for x in bounds):
+                    raise _BadDataError(
+                        f"The data given to {type(fn).__name__} is outside its support, {fn.support}. Correct the "
+                        "data, or build that distribution with validate_args=False if you mean it."
+                    ) from error
+            return error
+        return None
+
+    def _find_valid_start(self) -> bool:
+        """Move the start to where torch's validation passes, and say whether there is such a place."""
+        wanted, start = Distribution._validate_args, self.variables.layout.start()
+        with user_code(validate=True):
+            try:
+                fault = self._validation_error(self._call_once, start)
+            except _BadDataError as error:
+                if wanted:
+                    raise
+                fault = error
+            if fault is None:
+                return True
+            with suppress(Exception), torch.enable_grad():
+                self.variables.restart(self._find_start())
+                return True
+        warn(f"A distribution in the log density has an argument or a value outside its support: {fault}"[:400])
+        return False
 
     def _term(self, points: Tensor) -> Tensor:
         values, log_jacobian = self.variables.constrain(points)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from ..basics.errors import InputError
+from ..basics.tensors import ordinary_modes
 from .base import Potential
 from .batching import plan_batching
 from .layout import quoted
@@ -16,6 +18,7 @@ from .log_prob import LogProbPotential
 from .variables import Variables
 
 
+@ordinary_modes()
 def from_module(
     module: nn.Module, log_prob: Callable[[nn.Module], Tensor], only: str | Iterable[str] | None = None
 ) -> Potential:
@@ -51,20 +54,18 @@ class ModulePotential(LogProbPotential):
 
     def __init__(self, module: nn.Module, log_prob: Callable[[nn.Module], Tensor], chosen: dict[str, Tensor]) -> None:
         self._caller = _Caller(module)
-        super().__init__(lambda weights: self._with_weights(weights, log_prob), Variables(chosen))
+        super().__init__(functools.partial(_with_weights, self._caller, log_prob), Variables(chosen))
 
     def predict(self, points: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         def forward(point: Tensor) -> Any:
-            return self._with_weights(self.constrain(point), lambda module: module(*args, **kwargs))
+            return _with_weights(self._caller, lambda module: module(*args, **kwargs), self.constrain(point))
 
         return plan_batching(forward, points[0]).run_in_chunks(forward, points, points[0])
 
-    def _with_weights(self, weights: dict[str, Tensor], function: Callable[[nn.Module], Any]) -> Any:
-        module = self._caller.module
-        # Copies of the buffers take any running statistics that a call in training mode writes.
-        state = {name: buffer.clone() for name, buffer in module.named_buffers()} if module.training else {}
-        state.update({name: weight.detach() for name, weight in module.named_parameters()}, **weights)
-        return functional_call(self._caller, {f"module.{name}": value for name, value in state.items()}, (function,))
+
+def _with_weights(caller: _Caller, function: Callable[[nn.Module], Any], weights: dict[str, Tensor]) -> Any:
+    state = {name: weight.detach() for name, weight in caller.module.named_parameters()} | weights
+    return functional_call(caller, {f"module.{name}": value for name, value in state.items()}, (function,))
 
 
 def _select(module: nn.Module, only: str | Iterable[str] | None) -> dict[str, Tensor]:

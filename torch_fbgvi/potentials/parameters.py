@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +17,11 @@ class Parameters:
         self.leaves = dict(leaves or {})
         self.initial = self.values()
         """Values at which the model is known to work."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        for leaf in self.leaves.values():
+            forget_pyro(leaf)
+        return vars(self)
 
     def __len__(self) -> int:
         return len(self.leaves)
@@ -47,3 +53,9 @@ class Parameters:
             yield
         finally:
             self.assign(before)
+
+
+def forget_pyro(leaf: Tensor) -> None:
+    """Drop the notes that Pyro leaves on a parameter at each use. They can be neither pickled nor copied."""
+    for note in ("unconstrained", "_pyro_subsample"):
+        vars(leaf).pop(note, None)

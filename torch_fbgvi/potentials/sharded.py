@@ -9,8 +9,9 @@ from __future__ import annotations
 import copy
 import signal
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from datetime import timedelta
 from typing import Any
 
@@ -23,6 +24,12 @@ from ..basics.tensors import list_tensors, map_tensors
 from .base import Evaluation, Potential, T, Term
 
 
+def _release(group: Any) -> None:
+    """End a group's threads, unless the user has destroyed all groups already."""
+    with suppress(AssertionError, RuntimeError, ValueError):
+        dist.destroy_process_group(group)
+
+
 class _Link:
     """A private gloo group. Messages are small, and go through the CPU whatever device the data is on."""
 
@@ -30,6 +37,18 @@ class _Link:
         self.rank, self.leading, self.broken = dist.get_rank(), False, False
         with self._guard():
             self._group = dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout))
+        weakref.finalize(self, _release, self._group).atexit = False
+
+    def __deepcopy__(self, memo: Any) -> _Link:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"rank": self.rank, "leading": False, "broken": True}
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "_group":
+            raise FitError("An unpickled sharded potential has no other ranks to ask. Build it again with from_data.")
+        raise AttributeError(name)
 
     @contextmanager
     def _guard(self) -> Iterator[None]:
@@ -146,18 +165,43 @@ class ShardedPotential(Potential):
         self.num_gradients += 2 * len(points)
         return self._on_all_ranks(self._shard, "hessian_products", points, vectors)
 
+    def couplings(self, point: Tensor, most_edges: int) -> Tensor | None:
+        parts = self._on_all_ranks("whole", "couplings", point, most_edges)
+        return None if any(part is None for part in parts) else torch.cat(parts, 1).to(self.device).unique(dim=1)
+
+    def confine(self, points: Tensor) -> bool:
+        return any(self._on_all_ranks("whole", "confine", points))
+
+    @contextmanager
+    def doubled(self) -> Iterator[None]:
+        before, self.in_double = self.in_double, True
+        try:
+            yield
+        finally:
+            self.in_double = before
+
     def is_random(self, point: Tensor) -> Tensor:
         return self._on_all_ranks("whole", "is_random", point)
 
     def run_together(self, job: Callable[[Potential], T]) -> T:
         return self._lead(job) if self._link.rank == 0 else self._follow()
 
-    def _on_all_ranks(self, shard: str, method: str, *tensors: Tensor) -> Any:
-        link = self._link
+    def _on_all_ranks(self, shard: str, method: str, *tensors: Any) -> Any:
+        return self._together(shard, method, self.in_double, *tensors)
+
+    def _together(self, shard: str, method: str, in_double: bool, *tensors: Any) -> Any:
+        link, local = self._link, self._shards[shard]
+
+        def work() -> Any:
+            with local.doubled() if in_double else nullcontext():
+                return getattr(local, method)(*tensors)
+
         with _interrupts_held(deliver=True):
             if link.leading:
-                link.broadcast(("call", (shard, method, *tensors)))
-            result, _ = link.gather(lambda: getattr(self._shards[shard], method)(*tensors))
+                link.broadcast(("call", (shard, method, in_double, *tensors)))
+            if method in ("confine", "couplings"):  # Their results are not sums.
+                return link.gather(work, lambda found: map_tensors(Tensor.cpu, found))[1]
+            result, _ = link.gather(work)
             for tensor in filter(torch.numel, list_tensors(result)):
                 link.add_up(tensor)
         return result
@@ -188,7 +232,7 @@ class ShardedPotential(Potential):
                 if kind == "error":
                     raise failure or content
                 try:
-                    self._on_all_ranks(*content)
+                    self._together(*content)
                 except Exception as error:
                     if self._link.broken:
                         raise

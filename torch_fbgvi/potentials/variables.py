@@ -61,7 +61,7 @@ class Variables:
             start = as_float_tensor(f"init[{name!r}]" if self.named else "init", value, next(iter(devices), None))
             if name in self.transforms:
                 start = _unconstrain(name, start, self.transforms[name], is_dimension)
-            latents.append(Latent(name, start))
+            latents.append(Latent(str(name), start))
         self.layout = Layout(latents)
         if self.layout.dim == 0:
             raise InputError("init is empty, so there is nothing to fit. Give at least one number.")
@@ -100,7 +100,7 @@ def _transforms(constraints: Any, names: list[str], named: bool) -> dict[str, Tr
             raise InputError(f"constraints names {name!r}, but init holds only {quoted(names)}.")
         if not isinstance(constraint, Constraint):
             raise InputError(f"constraints[{name!r}] must be a torch.distributions constraint, not {constraint!r:.80}.")
-    return {name: bijection(name, constraint) for name, constraint in constraints.items()}
+    return {str(name): bijection(name, constraint) for name, constraint in constraints.items()}
 
 
 def _unconstrain(name: str, value: Tensor, transform: Transform, shape_only: bool) -> Tensor:

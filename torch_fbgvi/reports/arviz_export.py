@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..basics.errors import InputError, missing_extra
+from ..basics.errors import InputError, missing_extra, warn
 from ..potentials.base import Potential
+from ..potentials.layout import quoted
 from ..potentials.pyro.observations import observe, plate_names
 from ..potentials.pyro.potential import PyroPotential
 from ..potentials.variables import by_name
@@ -31,11 +32,18 @@ def to_arviz(potential: Potential, points: Tensor, seed: int) -> Any:
     for name in {"chain", "draw"} & {*draws, *data, *(dim for names in dims.values() for dim in names)}:
         raise InputError(f"ArviZ reserves the name {name!r} for a dimension. Rename that site or plate.")
 
+    names = {*draws, *data, *(dim for names in dims.values() for dim in names)}
+    if slashed := sorted(name for name in names if "/" in name):
+        if clash := [name for name in slashed if _storable(name) in names]:
+            raise InputError(f"netCDF cannot store the slash in {quoted(clash)}. Rename that site or plate.")
+        warn(f"netCDF cannot store the slash in {quoted(slashed)}, so the export has a dot in its place.")
+    dims = {_storable(name): list(map(_storable, own)) for name, own in dims.items()}
+
     groups = {group: {name: value[None] for name, value in sites.items()} for group, sites in groups.items()}
     parts = []
     # A log likelihood has no event dimensions, and ArviZ takes one list of dims for each name, so groups go singly.
     for group, sites in {**groups, "observed_data": data}.items():
-        arrays = {name: value.detach().cpu().numpy() for name, value in sites.items()}
+        arrays = {_storable(name): value.detach().cpu().numpy() for name, value in sites.items()}
         leading = 0 if group == "observed_data" else 2
         own = {name: dims[name][: array.ndim - leading] for name, array in arrays.items() if name in dims}
         if arrays:
@@ -44,3 +52,7 @@ def to_arviz(potential: Potential, points: Tensor, seed: int) -> Any:
         return arviz.concat(*(arviz.from_dict(**{group: arrays}, dims=own) for group, arrays, own in parts), copy=False)
     trees = [(group, arviz.from_dict({group: arrays}, dims=own)) for group, arrays, own in parts]
     return type(trees[0][1]).from_dict({group: tree[group].to_dataset() for group, tree in trees})
+
+
+def _storable(name: str) -> str:
+    return name.replace("/", ".")

@@ -68,10 +68,13 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         excused = self.gaussian_is_adequate and self.k_hat > MAX_K_HAT
+        k_hat = {-math.inf: "none: the weights have no tail", math.inf: "too high to estimate"}.get(
+            self.k_hat, f"{self.k_hat:.2f}"
+        )
         rows = {
             "Optimizer converged": "yes" if self.converged else "no",
             "Gaussian good enough": "yes" if self.gaussian_is_adequate else "no",
-            "Pareto k-hat": f"{self.k_hat:.2f}" + (" (high, but it moves no mean or sd much)" if excused else ""),
+            "Pareto k-hat": k_hat + (" (high, but it moves no mean or sd much)" if excused else ""),
             "Effective draws": f"{self.effective_sample_size:,.0f} of {self.num_draws:,}",
             "Sd of log weights": f"{self.log_weight_sd:.2f}",
             "ELBO": f"{self.elbo:.3f} ± {self.elbo_se:.3f}",
@@ -90,7 +93,8 @@ def diagnose(
     check_count("num_draws", num_draws, minimum=100)
     # The Gaussian's own draws seldom reach the tails that it misses, so the moments come from heavier ones.
     plain, heavy = (Proposal.around(gaussian, tails, num_draws, seed) for tails in (False, True))
-    plain_logs, heavy_logs = plain.log_weights(potential), heavy.log_weights(potential)
+    with potential.doubled():  # The rounding of a float32 sum would pass for weight, and for evidence.
+        plain_logs, heavy_logs = plain.log_weights(potential), heavy.log_weights(potential)
     plain_weights, heavy_weights = smooth(plain_logs), smooth(heavy_logs)
     mean_errors, sd_errors, proven = _moment_errors(heavy, heavy_weights)
     departures = _departures(potential, Proposal.around(gaussian, False, DEPARTURE_DRAWS, seed))

@@ -66,7 +66,7 @@ def smooth(log_weights: Tensor) -> Weights:
     excess = weights[-size:] - cutoff
     # The fit divides by the first quartile. It is zero for equal weights, and when most have underflowed.
     k_hat = -math.inf if cutoff > 0 else math.inf
-    if excess[max(0, size // 4 - 1)] > 0:
+    if excess[max(0, size // 4 - 1)] > 0 and excess[-1] > 1e-6:
         with CPU:
             k_hat, scale = fit_generalized_pareto(excess / excess[-1])
         k_hat = k_hat if math.isfinite(k_hat) else math.inf

@@ -6,10 +6,14 @@ import math
 from enum import Enum
 from typing import Any, NamedTuple
 
+import torch
+
 from .. import families
 from ..basics.errors import FitError
+from ..basics.tensors import derive_seed, make_generator
 from ..estimators import Estimator, Stein
 from ..families import Diagonal, Family
+from ..families.draws import normal
 from ..potentials.base import Potential
 from . import causes, checkpoint, parameters, secants
 from .base import Iterate, Outcome, gap
@@ -28,6 +32,8 @@ FREE_BYTES = 2**19
 MAX_FIRST_PAIRS = 256
 # The first step at which a fit that is still moving is tested for an improper posterior. Later tests double it.
 FIRST_IMPROPER_TEST = 24
+# Draws at which the model's arguments are checked against their bounds. They notice one percent of q's mass.
+CHECKED_DRAWS = 256
 
 
 class Stage(Enum):
@@ -82,18 +88,24 @@ class AdaptiveSolver:
     ) -> None:
         self.potential, self.family, self.seed = potential, family, seed
         self.estimator: Estimator = Stein()
-        self._pilot, least = potential.pilot(), family.least_pairs(potential.dim)
-        blind = family.misses_correlations or (learn and len(potential.parameters) > 0)
-        # A large step in the number of draws makes a chance agreement of two sets harmless. So do many coordinates.
-        self.rule = StopRule(tolerance, max(max_draws // 2, 2 * least), blind, 2.0 if potential.dim > 80 else 4.0)
+        self._pilot, self._learn, self._limits = potential.pilot(), learn, (tolerance, max_draws)
         self._descent: tuple[tuple[Stage, int], Descent] | None = None
         stage = Stage.FIRST_SET
         if start is None:
             mean, sds = cold_start(self._pilot or potential, seed)
             start = Iterate(mean, Diagonal(sds), potential.parameters.flat(mean) if learn else mean.new_zeros(0))
-            stage = Stage.WARM_UP if least > DEAR_PAIRS else Stage.PILOT
+            stage = Stage.WARM_UP if family.least_pairs(potential.dim) > DEAR_PAIRS else Stage.PILOT
         self._start = start
         self._state = self._enter(_State(stage, Search(start, parameters.initial_metric(start.parameters)), Record(0)))
+
+    @property
+    def rule(self) -> StopRule:
+        (tolerance, max_draws), dim = self._limits, self.potential.dim
+        blind = self.family.misses_correlations or (self._learn and len(self.potential.parameters) > 0)
+        # A large step in the number of draws makes a chance agreement of two sets harmless. So do many coordinates.
+        return StopRule(
+            tolerance, max(max_draws // 2, 2 * self.family.least_pairs(dim)), blind, 2.0 if dim > 80 else 4.0
+        )
 
     @property
     def iterate(self) -> Iterate:
@@ -113,6 +125,9 @@ class AdaptiveSolver:
         point = descent.at(search.iterate)
         doublings = math.log2((state.steps + 1) / FIRST_IMPROPER_TEST)
         if doublings >= 0 and doublings.is_integer() and descent.potential is self.potential:
+            if revised := self._revised(state._replace(search=search)):
+                self._state = revised
+                return -point.objective, math.inf
             causes.refuse_improper(self.potential, search.iterate)
         proposal = descent.propose(search)
         if state.stage is Stage.LATER_SET:
@@ -161,12 +176,28 @@ class AdaptiveSolver:
         metric = families.from_plain(saved["metric"])
         search = Search(saved["iterate"], metric, tuple(saved["secants"]), saved["local"], saved["length"])
         record = Record(**{name: saved[name] for name in _SAVED_RECORD})
+        if Stage(saved["stage"]) is not Stage.WARM_UP:
+            self.family = saved["iterate"].factor.family
         saved["objectives"] = tuple(saved["objectives"])
         self._start, self._descent = saved["start"], None
         self._state = _State(Stage(saved["stage"]), search, record, **{name: saved[name] for name in _SAVED_STATE})
         if self._state.objectives and self._state.outcome is None:
             # An unbroken run has evaluated this iterate already, and does not count it in its next step.
             self._descent_for(self._state).at(search.iterate)
+
+    def _revised(self, state: _State) -> _State | None:
+        """A fresh first set, if draws from the iterate show that the potential or the family has to change."""
+        (mean, factor, _), search = state.search.iterate, state.search
+        count = min(CHECKED_DRAWS, max(CHECKED_DRAWS // 8, self.potential.num_gradients // 8))
+        white = normal(count, len(mean), make_generator(mean.device, self.seed), mean.dtype)
+        if self.potential.confine(mean + factor.color(white)):
+            search, self._pilot = Search(self._start, parameters.initial_metric(self._start.parameters)), None
+        elif wider := factor.family.widened(self.potential, mean, factor, derive_seed(self.seed, state.steps)):
+            self.family = wider
+        else:
+            return None
+        self._descent = None
+        return self._enter(_State(Stage.FIRST_SET, search, Record(0), steps=1, elbo=state.elbo))
 
     def _in_family(self, iterate: Iterate) -> Iterate:
         return iterate._replace(factor=self.family.adopt(iterate.factor))
@@ -187,7 +218,9 @@ class AdaptiveSolver:
         if self._descent is None or self._descent[0] != key:
             self._descent = None
             potential = self._pilot if state.stage.rough and self._pilot else self.potential
-            factor = (state.previous or state.search.iterate).factor
+            # A resumed run must get the same draws, so they cannot follow the iterate.
+            mean, factor, _ = state.search.iterate
+            factor = state.previous.factor if state.previous else factor.family.independent(torch.ones_like(mean))
             self._descent = key, Descent(potential, factor.pairs(key[1], self.seed, state.stage.value, key[1]))
         return self._descent[1]
 
@@ -237,6 +270,8 @@ class AdaptiveSolver:
         state = state._replace(search=search, record=record)
         error = rule.believed_error(record, now, measured, float(secants.flatness(search.secants)))
         if rule.is_over(record, error) or (record.stalls and causes.too_few_digits(self.potential, search.iterate)):
+            if revised := self._revised(state):
+                return revised
             ending = causes.Ending(error, rule.tolerance, now.distance, record, descent.met_wall, point.estimate)
             return state._replace(outcome=causes.verdict(self.potential, search.iterate, ending))
         record = rule.next_set(record, measured)

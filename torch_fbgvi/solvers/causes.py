@@ -47,9 +47,11 @@ def verdict(potential: Potential, iterate: Iterate, ending: Ending) -> Outcome:
     refuse_improper(potential, iterate)
     if imprecise:
         return Outcome("imprecise", imprecise)
-    if jump or ending.record.stalls:
+    if jump or ending.record.stalls or potential.violation:
         stuck = f"No step improves the ELBO, with about {distance:.2g} sd still to go. Reparameterise the model."
-        return Outcome("stalled", (wall(potential) if ending.met_wall else jump or stuck) + advice)
+        return Outcome(
+            "stalled", (wall(potential) if ending.met_wall or potential.violation else jump or stuck) + advice
+        )
     return Outcome(
         "max_draws",
         f"With {2 * ending.record.pairs:,} draws a step the Monte Carlo error is still about {error:.2g} sd, so the "
@@ -116,6 +118,7 @@ def unexplained_slope(potential: Potential, mismatch: Tensor) -> str | None:
 def wall(potential: Potential) -> str:
     """The message for a fit that keeps meeting points where V is not finite."""
     failure = f" The model raised {potential.last_failure}" if potential.last_failure else ""
+    failure = f" Where the Gaussian has mass, {potential.violation}." if potential.violation else failure
     return (
         "The log density is not finite in the tails of the Gaussian. Give each bounded latent a prior or a constraint "
         f"with that support, and add jitter to any matrix that is factorised.{failure}"

@@ -18,7 +18,8 @@ from torch import Tensor
 
 from ..estimators.stein import SteinEstimate, stein_estimate
 from ..families import Matrix, Pairs, Spectrum
-from ..families.step import MAX_STEP_SIZE, Move, whitened_step
+from ..families.base import MAX_STEP_SIZE
+from ..families.step import Move, whitened_step
 from ..potentials.base import Potential
 from . import parameters, secants
 from .base import Iterate
@@ -161,11 +162,11 @@ class Descent:
         for _ in range(MAX_BACKTRACKS):
             move, change = proposal.move(length)
             if ray is not None:
-                move = replace(move, shift=length * ray)
+                move = move.shifted(length * ray)
             trial = self._evaluate(proposal.iterate_at(move, change))
             step = torch.cat([move.tangent(), change])
             slope, rise = float(gradient @ step), trial.objective - start.objective
-            if rise <= 1e-4 * min(slope, 0.0) + self.noise(start):
+            if rise <= 1e-4 * min(slope, 0.0) + self.noise(start) or self._nearer(search, gradient, trial, rise, step):
                 self._last, memory = trial, search.secants
                 if search.local:
                     memory = secants.remember(memory, step, trial.gradient(search.metric) - gradient)
@@ -183,15 +184,26 @@ class Descent:
             length *= min(0.5, max(0.1, best))
         return None
 
+    def _nearer(self, search: Search, gradient: Tensor, trial: Point, rise: float, step: Tensor) -> bool:
+        """Whether a rise is only the noise of estimates that are not the objective's derivatives, on a good step."""
+        if self.pairs.consistent or not search.local or not rise < 1 + float(step.norm()) / math.sqrt(self.pairs.size):
+            return False
+        # The gradients at both ends give the change too, and near the optimum they give it better.
+        return bool((trial.gradient(search.metric) + gradient) @ step < 0)
+
     def _search_ray(self, iterate: Iterate, move: Move) -> Tensor:
-        """The multiple of the mean's step with the lowest V, judged on one pair of draws each."""
+        """The multiple of the mean's step at the first minimum of V, judged on one pair of draws each."""
         mean, factor = move.apply(iterate.mean, iterate.factor)
         multiples = 2.0 ** torch.arange(-RAY_POWER, RAY_POWER + 1, dtype=mean.dtype, device=mean.device)
         centres = iterate.mean + multiples[:, None] * (mean - iterate.mean)
         offset = factor.color(next(self.pairs.blocks())[0])
         self._assign(iterate.parameters)
         values = self.potential.values(torch.cat([centres + offset, centres - offset]))
-        return multiples[values.reshape(2, -1).sum(0).argmin()] * move.shift
+        values = values.reshape(2, -1).mean(0)
+        # Beyond the first valley, V may be rounding alone: a difference of lgammas is, far out.
+        lowest = values.cummin(0).values
+        beyond = (values > lowest + 1 + NOISE_ULPS * self.potential.epsilon * lowest.abs()).cumsum(0) > 0
+        return multiples[values.masked_fill(beyond, torch.inf).argmin()] * move.shift
 
     def _update_metric(self, point: Point, metric: Matrix) -> tuple[Matrix, bool]:
         def gradient_at(values: Tensor) -> Tensor:

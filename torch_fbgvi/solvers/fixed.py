@@ -114,7 +114,9 @@ class FixedStepSolver:
                 mean, stepped = PLAIN_STEPS[self.rule](mean, factor.plain(), *found[1:], self.lr)
                 factor = factor.like(stepped)
             else:
-                mean, factor, trust = preconditioned_step(mean, factor, found, self.lr or DEFAULT_LR, trust)
+                mean, factor, trust = preconditioned_step(
+                    mean, factor, found.gradient, factor.spectrum(found.whitened_hessian), self.lr or DEFAULT_LR, trust
+                )
         except torch.linalg.LinAlgError:
             return None
         factor = factor.canonical()

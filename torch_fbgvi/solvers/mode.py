@@ -7,7 +7,7 @@ import torch
 from ..basics.errors import FitError
 from ..estimators.hessian import whitened_hessian_at
 from ..families import Dense
-from ..families.step import MAX_STEP_SIZE
+from ..families.base import MAX_STEP_SIZE
 from ..potentials.base import Potential
 from . import causes
 from .base import Iterate

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..basics.tensors import make_generator
 from ..families import Dense, Diagonal, Matrix
+from ..families.base import MAX_STEP_SIZE
 from ..families.draws import normal
-from ..families.step import MAX_STEP_SIZE
 
 # Up to this many parameters get a full Hessian, at one evaluation each. More get a scale apiece.
 MAX_DENSE_PARAMETERS = 32

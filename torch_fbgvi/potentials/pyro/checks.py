@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from contextlib import suppress
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions.constraints import is_dependent
 
 from ...basics.errors import InputError, warn
 from .scoring import entry_mask
-from .sites import Site, has_moving_support, is_data, tensors_in, unwrap
+from .sites import Site, has_moving_support, is_data, tensors_in
+from .supports import arguments, support_of, unwrap, within_bounds
 
 
 def check_devices(site: Site, devices: dict[torch.device, str]) -> None:
@@ -55,14 +55,14 @@ def check_data(site: Site) -> None:
     if value.requires_grad or has_moving_support(site):
         return
     try:
-        inside = base.support.check(value)
+        inside = support_of(base).check(value)
     except (NotImplementedError, ValueError):
         return
-    inside = inside.reshape(inside.shape + (1,) * base.support.event_dim)
+    inside = inside.reshape(inside.shape + (1,) * support_of(base).event_dim)
     outside = (~inside | value.isinf()) & mask
     if outside.any():
         raise InputError(
-            f"The data of site {name!r} is outside the support of {type(base).__name__}, {base.support}: "
+            f"The data of site {name!r} is outside the support of {type(base).__name__}, {support_of(base)}: "
             f"it holds {value.expand(outside.shape)[outside][0].item()!r}. "
             "Correct the data, mask those entries, or choose a distribution that allows them."
         )
@@ -85,18 +85,27 @@ def invalid_argument(site: Site) -> str | None:
     base = unwrap(site["fn"])
     if entry_mask(site) is not True or isinstance(base, dist.Unit):
         return None
-    for argument, given in vars(base).items():
-        constraint = _argument_constraints(base).get(argument)
-        if constraint is None or is_dependent(constraint) or not isinstance(given, Tensor):
-            continue
-        if not constraint.check(given).all():
+    for argument, constraint, given in arguments(base):
+        if argument in vars(base) and not constraint.check(given).all():
             fault = "holds NaN, perhaps from a predictor" if given.isnan().any() else f"is outside {constraint}"
             return f"the argument {argument!r} of site {site['name']!r} {fault}"
     return None
 
 
-def _argument_constraints(distribution: Any) -> Mapping[str, Any]:
-    try:
-        return distribution.arg_constraints
-    except (AttributeError, NotImplementedError):
-        return {}
+def bounds_kept(sites: Mapping[str, Site]) -> dict[str, Tensor]:
+    """For each bounded argument, and each bounded value given as obs=, whether it keeps to its bounds. vmap runs it."""
+    found = {}
+    for name, site in sites.items():
+        base, mask = unwrap(site["fn"]), entry_mask(site)
+        if mask is False or (mask is not True and base.event_shape) or isinstance(base, (dist.Unit, dist.Delta)):
+            continue
+        checked = [(f"the argument {argument!r}", constraint, given) for argument, constraint, given in arguments(base)]
+        if is_data(site):
+            with suppress(NotImplementedError):
+                checked.append(("the value", base.support, site["value"]))
+        for what, constraint, given in checked:
+            inside = within_bounds(constraint, given)
+            if inside is not None and (mask is True or inside.ndim <= site["value"].ndim):
+                kept = inside if isinstance(mask, bool) else inside | ~mask
+                found[f"{what} of site {name!r} leaves its support"] = kept.all()
+    return found

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from ..base import Term
 from ..layout import Layout
+from .checks import bounds_kept
 from .run import Block, Program, Run
 from .scoring import log_jacobian, log_joint
 from .subsampling import BlockGroup, SubsampledPlate, group_blocks
+from .supports import circle_centre, log_window
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,10 @@ class Density:
     plates: tuple[SubsampledPlate, ...] = ()
     group_size: int = 1
     """How many blocks of the subsampled plates vmap runs at once."""
+    bounds: frozenset[str] = frozenset()
+    """The keys of `bounds_kept` that every run checks."""
+    windows: tuple[str, ...] = ()
+    """The angles that are limited to about one turn."""
 
     def terms(self, stride: int = 1) -> list[Term]:
         """The summands of V, from every `stride`-th block of data."""
@@ -45,6 +51,11 @@ class Density:
             run = Run(self.program, free, blocks, path).execute()
             total = log_joint(run, point.dtype, self.moving_supports)
             total = total + log_jacobian(run, self.layout) if jacobian else total
+            for site in (run.sites[name] for name in self.windows):
+                total = total + log_window(site["value"] - circle_centre(site["fn"])).sum()
+            if self.bounds:
+                kept = torch.stack([kept for key, kept in bounds_kept(run.sites).items() if key in self.bounds])
+                total = total + torch.where(kept.all(), 0.0, -torch.inf)
             totals.append(total if isinstance(total, Tensor) else point.sum() * 0)
         return -(totals[0] if len(totals) == 1 else torch.stack(totals).logsumexp(0))
 
@@ -55,6 +66,14 @@ class Density:
     def first_blocks(self) -> dict[str, Block]:
         """One block of each subsampled plate, for runs that need no particular rows."""
         return {plate.name: plate.block(0, plate.block_size) for plate in self.plates}
+
+    def spread_blocks(self, most: int) -> list[dict[str, Block]]:
+        """Up to `most` choices of one block for each subsampled plate, evenly spaced through the data."""
+        count = min(most, max((len(plate.starts) for plate in self.plates), default=1))
+        starts = [[plate.starts[i * len(plate.starts) // count] for plate in self.plates] for i in range(count)]
+        return [
+            {p.name: p.block(start, p.block_size) for p, start in zip(self.plates, row, strict=True)} for row in starts
+        ]
 
     def _group_value(self, group: BlockGroup, point: Tensor) -> Tensor:
         def on_block(starts: Tensor) -> Tensor:

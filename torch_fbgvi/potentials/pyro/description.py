@@ -14,6 +14,7 @@ from ...basics.errors import InputError
 from ..calls import user_code
 from .potential import PyroPotential
 from .sites import has_moving_support, is_discrete_latent, site_shape
+from .supports import Image, support_of
 
 Description = dict[str, Any]
 """Tensors and plain data only, so that ``torch.load(weights_only=True)`` opens it."""
@@ -24,14 +25,14 @@ def describe(potential: PyroPotential) -> Description:
     latents = {}
     for name, latent in potential.layout.latents.items():
         site = potential.sites[name]
-        shape, support = site_shape(site), site["fn"].support
+        shape, support = site_shape(site), support_of(site["fn"])
         latents[name] = {
             "start": latent.start.detach(),
             "active": latent.active,
             "batch_shape": list(shape[: len(shape) - site["fn"].event_dim]),
             "plates": [(f.name, f.size, f.dim) for f in site["cond_indep_stack"] if f.vectorized],
             # None for a support that has to come from a run of the model.
-            "support": None if has_moving_support(site) else pack_constraint(support),
+            "support": None if has_moving_support(site) or isinstance(support, Image) else pack_constraint(support),
         }
     frames = [frame for site in potential.sites.values() for frame in site["cond_indep_stack"] if frame.vectorized]
     nesting = max((-frame.dim for frame in frames), default=0)

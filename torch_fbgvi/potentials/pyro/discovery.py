@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...basics.errors import InputError
+from ...basics.errors import FBGVIError, InputError
 from ...basics.tensors import list_tensors, make_generator, map_tensors, working_dtype
 from ...families.draws import normal
 from ..calls import failing_operation, is_numerical, may_be_numerical
@@ -18,11 +18,13 @@ from ..layout import Latent, Layout, quoted
 from . import checks
 from .density import Density
 from .discrete import with_enumeration
+from .handlers import as_tensors
 from .run import Program
 from .scoring import entry_mask, site_log_prob
 from .scout import STARTS, Scout
-from .sites import has_moving_support, is_data, tensors_in, unwrap
+from .sites import has_moving_support, is_data, tensors_in
 from .subsampling import group_blocks
+from .supports import support_of, unwrap
 
 # Rows of a subsampled plate that one vmapped run covers. Enough to hide the Python overhead of a run.
 GROUP_ROWS = 2**14
@@ -33,7 +35,22 @@ class _BadStartError(ArithmeticError):
 
 
 def discover(program: Program) -> tuple[Density, Scout]:
-    """Examine the model. Validation must be off, and gradients on."""
+    """Examine the model, within `user_code` and with gradients on. Arrays become tensors if it needs that."""
+    try:
+        return _discover(program)
+    except Exception as error:
+        args, kwargs = as_tensors((program.args, program.kwargs))
+        if len(list_tensors([args, kwargs])) > len(list_tensors([program.args, program.kwargs])):
+            return discover(replace(program, args=args, kwargs=kwargs))
+        if not isinstance(error, FBGVIError) and failing_operation(Scout(program, 0).execute).leaves_torch:
+            raise InputError(
+                "The model hands a latent to NumPy, or multiplies it by an array or a pandas column, which loses its "
+                "gradient. Convert that data with torch.as_tensor, or pass it to the model as an argument."
+            ) from error
+        raise
+
+
+def _discover(program: Program) -> tuple[Density, Scout]:
     first: Exception | None = None
     for attempt in range(len(STARTS)):
         try:
@@ -92,7 +109,7 @@ def _examine(scout: Scout) -> Density:
             raise _BadStartError(fault)
     density = Density(
         scout.program,
-        Layout(Latent(name, value.detach()) for name, value in scout.free.items()),
+        Layout(Latent(str(name), value.detach()) for name, value in scout.free.items()),
         frozenset(n for n, s in scout.sites.items() if is_data(s) and has_moving_support(s)),
         plates=tuple(scout.plates.values()),
     )
@@ -144,7 +161,7 @@ def _check_every_block(density: Density, scout: Scout) -> None:
 
 def _has_checkable_support(site: Any) -> bool:
     try:
-        return site["fn"].support.check(site["value"]) is not None
+        return support_of(site["fn"]).check(site["value"]) is not None
     except (NotImplementedError, ValueError):
         return False
 

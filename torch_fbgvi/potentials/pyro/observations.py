@@ -33,8 +33,14 @@ def plate_names(site: Site, shape: Sequence[int]) -> list[str]:
     names = [f"{site['name']}_dim_{axis}" for axis in range(len(shape))]
     batch_dims = len(shape) - site["fn"].event_dim
     if is_derived(site) and not batch_dims:
-        # pyro.deterministic counts every dimension as an event by default.
-        batch_dims = len(shape)
+        # pyro.deterministic counts every dimension as an event by default. Only the shape can then show the plates.
+        frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+        fits = [
+            end
+            for end in range(len(shape) + 1)
+            if all(-f.dim <= end and shape[end + f.dim] in (f.size, f.full_size) for f in frames)
+        ]
+        batch_dims = fits[0] if len(fits) == 1 else 0
     for frame in site["cond_indep_stack"]:
         if frame.vectorized and -frame.dim <= batch_dims:
             axis = batch_dims + frame.dim
@@ -58,6 +64,8 @@ def observe(potential: PyroPotential, points: Tensor, seed: int) -> Observations
     with user_code(grad=False, seed=seed):
         sites = _on_all_rows(potential, points)
     for name, parts in sites.items():
+        if name in potential.sites and potential.sites[name]["value"].requires_grad:
+            continue  # A latent that is passed as obs= writes a prior.
         data, seen = parts["data"][0], parts["seen"][0]
         dims = plate_names(potential.sites[name], data.shape) if name in potential.sites else []
         if not seen.all():

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import pyro
 import torch
+from pyro.poutine.messenger import Messenger
 from torch import Tensor, nn
 from torch.distributions.constraints import Constraint
 
@@ -37,6 +38,25 @@ def restore_parameters(model: Any, saved: Mapping[str, tuple[Tensor, Constraint 
             store.setdefault(name, torch.distributions.transform_to(constraint)(value.clone()), constraint)
         if name in own or name in store:
             (own[name] if name in own else store[name].unconstrained()).data.copy_(value)
+
+
+class Reclaim(Messenger):
+    """Copies restored values into the modules that a model registers with ``pyro.module``, as it meets them.
+
+    Such a module computes with its own tensors, whatever the param store holds, and only a run shows where they are.
+    """
+
+    def __init__(self, names: Iterable[str]) -> None:
+        super().__init__()
+        self._names = set(names)
+
+    def _pyro_param(self, msg: Any) -> None:
+        name, store, own = msg["name"], pyro.get_param_store(), (*msg["args"], None)[1]
+        if name in self._names and name in store and isinstance(own, nn.Parameter):
+            restored = store[name].unconstrained()
+            if restored is not own and restored.shape == own.shape:
+                own.data.copy_(restored)
+                del store[name]
 
 
 def _own(model: Callable[..., Any]) -> dict[str, Tensor]:

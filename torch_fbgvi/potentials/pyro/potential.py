@@ -3,24 +3,38 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...basics.errors import InputError
+from ...basics.tensors import ordinary_modes
 from ..base import PILOT_ROWS, Potential, Term
 from ..batching import Batching, plan_batching
 from ..calls import user_code
+from .checks import bounds_kept
 from .discovery import discover
+from .handlers import outer_handlers, warn_of_late_handlers
 from .parameters import find_parameters
-from .run import Program, Run
+from .run import Block, Program, Run
 from .scout import Scout
-from .sites import is_derived
+from .sites import Site, is_derived
 from .subsampling import num_runs
+from .supports import circle_centre
+
+# An angle whose sd is this many radians reaches round the circle, where a Gaussian on the line gains without end.
+MAX_ANGLE_SD = 1.0
+# Blocks of a subsampled plate on which arguments are checked against their bounds. Each takes a run of the model.
+CHECKED_BLOCKS = 16
 
 
+@ordinary_modes()
 def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Potential:
     """Turn a Pyro model into a potential over its continuous latent sites.
 
@@ -30,7 +44,7 @@ def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Potent
     Raises:
         FBGVIError: If the model or its data cannot have a Gaussian fit. The message names the site.
     """
-    return PyroPotential(Program(check_model(model), args, kwargs))
+    return PyroPotential(Program(check_model(model), args, kwargs, handlers=outer_handlers()))
 
 
 def check_model(model: Any) -> Callable[..., Any]:
@@ -43,6 +57,8 @@ def check_model(model: Any) -> Callable[..., Any]:
 class PyroPotential(Potential):
     """V = -log joint - log Jacobians, over the model's latent sites in the order that it samples them."""
 
+    _built_with: tuple[str | None, tuple[str, ...]] = (None, ())
+
     def __init__(self, program: Program) -> None:
         with user_code(grad=True):
             self.density, scout = discover(program)
@@ -51,18 +67,59 @@ class PyroPotential(Potential):
             self.parameters = find_parameters(self.density.program, self._terms[0](self.start))
         self._plan(self._terms[0])
         self.sites = scout.sites
-        """The sample sites of one plain run, for their shapes and plates."""
         self._derived = self._find_derived(scout)
         self._draw_batching: Batching | None = None
 
+    @cached_property
+    def sites(self) -> dict[str, Site]:
+        """The sample sites of one plain run, for their shapes and plates. Pickles leave them out."""
+        with user_code(grad=True):
+            return discover(replace(self.density.program, parallel=frozenset()))[1].sites
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "sites"}
+
     def terms(self) -> Iterable[Term]:
+        if (self.violation, self.windows) != self._built_with:
+            bounds = frozenset(self._bounds_at_start() if self.violation else ())
+            self.density = replace(self.density, bounds=bounds, windows=self.windows)
+            self._terms, self._built_with = self.density.terms(), (self.violation, self.windows)
         return self._terms
+
+    def check_context(self) -> None:
+        warn_of_late_handlers(self.density.program.handlers)
+
+    def confine(self, points: Tensor) -> bool:
+        angles = [name for name in self.layout.latents if circle_centre(self.sites[name]["fn"]) is not None]
+        spreads = self.layout.split(points.std(0)) if angles else {}
+        wide = [name for name in angles if name not in self.windows and not spreads[name].max() < MAX_ANGLE_SD]
+        self.windows += tuple(wide)
+        return bool(wide) or super().confine(points)
+
+    def _bounds_kept(self, blocks: Mapping[str, Block], point: Tensor) -> dict[str, Tensor]:
+        run = Run(self.density.program, self.layout.split(point), blocks, self.density.paths[0])
+        return bounds_kept(run.execute().sites)
+
+    def _bounds_at_start(self) -> list[str]:
+        """The bounds that hold at the start. Any other is broken on purpose, as by a placeholder in a masked row."""
+        with user_code(grad=False):
+            return [key for key, kept in self._bounds_kept(self.density.first_blocks(), self.start).items() if kept]
+
+    def _find_violation(self, points: Tensor) -> str | None:
+        broken: set[str] = set()
+        for blocks in self.density.spread_blocks(CHECKED_BLOCKS):
+            check = functools.partial(self._bounds_kept, blocks)
+            for chunk in self.batching.chunks(points):
+                with user_code(grad=False), suppress(Exception):  # A fit notices a model that raises by itself.
+                    broken.update(key for key, kept in self._run(check, chunk).items() if not kept.all())
+        return min(broken.intersection(self._bounds_at_start()), default=None) if broken else None
 
     def pilot(self) -> Potential | None:
         plates = self.density.plates
         stride = min(max((p.size for p in plates), default=0) // PILOT_ROWS, num_runs(plates))
         if stride < 2:
             return None
+        self.terms()
         pilot = copy.copy(self)
         pilot._terms = self.density.terms(stride)
         return pilot

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -17,8 +18,10 @@ from torch.distributions import Transform
 from torch.distributions.constraints import Constraint, real
 
 from ...basics.errors import InputError
+from ..parameters import forget_pyro
 from ..variables import bijection
 from .sites import Site, is_derived, is_discrete, site_shape
+from .supports import support_of
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,13 @@ class Program:
     parallel: frozenset[str] = frozenset()
     """Discrete latents that are enumerated along tensor dimensions."""
     plate_nesting: int = 0
+    handlers: tuple[Messenger, ...] = ()
+    """Those that were around the call of `from_pyro`, outermost first."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        for leaf, _ in self.params.values():
+            forget_pyro(leaf)
+        return vars(self)
 
 
 @dataclass(frozen=True)
@@ -93,9 +103,14 @@ class Run(Messenger):
                 if program.parallel:
                     inner.enter_context(_Enumerate(first_available_dim=-1 - program.plate_nesting))
                     inner.enter_context(poutine.infer_config(config_fn=self._enumeration))
+                for handler in program.handlers:
+                    inner.enter_context(handler)
                 program.model(*program.args, **program.kwargs)
         except _EnoughError:
             return self
+        finally:
+            for leaf, _ in program.params.values():
+                vars(leaf).pop("_pyro_subsample", None)
         for name in self.free.keys() - self.transforms.keys():
             raise changing_structure(name)
         return self
@@ -135,11 +150,12 @@ class Run(Messenger):
         if msg["name"] in self.program.params and msg["value"] is None:
             leaf, constraint = self.program.params[msg["name"]]
             value: Any = leaf if constraint is real else torch.distributions.transform_to(constraint)(leaf)
-            if not hasattr(value, "unconstrained"):
-                value.unconstrained = lambda: leaf
+            value.unconstrained = weakref.ref(leaf)
             msg["value"] = value
 
     def _on_plate(self, msg: Any) -> None:
+        if msg["fn"].size == 0:
+            raise InputError(f"The plate {msg['name']!r} is empty. Give it rows, or skip it with `if len(data):`.")
         if msg["name"] in self.blocks:
             msg["value"] = self.blocks[msg["name"]].indices
 
@@ -150,7 +166,7 @@ class Run(Messenger):
 
     def _on_latent(self, site: Site) -> None:
         name, fn = site["name"], site["fn"]
-        transform = bijection(name, fn.support)
+        transform = bijection(name, support_of(fn))
         free = self._free_value(site, transform)
         shape = transform.inverse_shape(site_shape(site))
         # Enumeration adds dimensions on the left of a prior that depends on a discrete latent.

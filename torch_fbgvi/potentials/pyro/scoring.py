@@ -14,7 +14,8 @@ from torch import Tensor
 from ..layout import Layout
 from .enumeration import sum_out
 from .run import Block, Run
-from .sites import Site, is_data, jacobian_terms, unwrap
+from .sites import Site, is_data, jacobian_terms, tensors_in
+from .supports import support_of, unwrap
 
 # Below this many rows, the short cut in `_log_prob` saves less than its own slicing costs.
 MIN_SHARED_ROWS = 32
@@ -45,9 +46,9 @@ def _harmless_value(fn: Any, like: Tensor) -> Tensor:
     if base.has_enumerate_support and base.event_shape:
         return base.enumerate_support(expand=False)[0].to(like.dtype)
     try:
-        if base.support.is_discrete:
-            return zeros + getattr(base.support, "lower_bound", 0)
-        transform = torch.distributions.transform_to(base.support)
+        if support_of(base).is_discrete:
+            return zeros + getattr(support_of(base), "lower_bound", 0)
+        transform = torch.distributions.transform_to(support_of(base))
         return transform(like.new_zeros(transform.inverse_shape(base.event_shape))).detach()
     except NotImplementedError:
         return zeros
@@ -67,6 +68,12 @@ def _log_prob(fn: Any, value: Tensor) -> Tensor:
     return -(scale.log() + math.log(2 * math.pi) / 2) - scores * scores
 
 
+def _takes_floats(base: Any) -> bool:
+    """Whether integer or Boolean data may be handed over as floats. A user's own class may index with them."""
+    own = type(base).__module__.startswith(("torch.distributions", "pyro.distributions"))
+    return own and not isinstance(base, (torch.distributions.Categorical, dist.Delta))
+
+
 def site_log_prob(site: Site, moving_support: bool = False) -> Tensor | None:
     """The site's masked, unscaled log density, or None if it has none."""
     fn, value, mask = site["fn"], site["value"], entry_mask(site)
@@ -75,9 +82,11 @@ def site_log_prob(site: Site, moving_support: bool = False) -> Tensor | None:
     if mask is not True and is_data(site):
         # Masking the result is not enough: a NaN in a gap would still reach the gradient.
         value = torch.where(mask, value, _harmless_value(fn, value))
+    if not value.is_floating_point() and _takes_floats(unwrap(fn)):
+        value = value.to(next((x.dtype for x in tensors_in(fn) if x.is_floating_point()), value.dtype))
     log_prob = _log_prob(fn, value)
     if moving_support:
-        log_prob = torch.where(fn.support.check(value), log_prob, -torch.inf)
+        log_prob = torch.where(support_of(fn).check(value), log_prob, -torch.inf)
     return torch.where(site["mask"], log_prob, 0.0) if isinstance(site["mask"], Tensor) else log_prob
 
 

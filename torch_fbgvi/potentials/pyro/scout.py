@@ -18,8 +18,9 @@ from ...families.draws import normal
 from ..log_prob import START_SPREADS, TRIES_PER_SPREAD
 from . import checks
 from .run import Block, Program, Run
-from .sites import Site, site_shape, tensors_in, unwrap
+from .sites import Site, site_shape, tensors_in
 from .subsampling import SubsampledPlate
+from .supports import unwrap
 
 STARTS = ((True, 0.0), (False, 0.0), *((i % 2 == 0, s) for s in START_SPREADS for i in range(TRIES_PER_SPREAD)))
 """The starts to try, as (centred on the prior or on unconstrained zero, spread around that)."""
@@ -62,7 +63,7 @@ class Scout(Run):
         if msg["type"] == "param" and msg["name"] not in self.program.params:
             value = msg["value"]
             leaf = value.unconstrained() if hasattr(value, "unconstrained") else value
-            stored = pyro.get_param_store().get_state()["constraints"]
+            stored = pyro.get_param_store()._constraints
             self.program.params[msg["name"]] = leaf, stored.get(msg["name"], msg["kwargs"].get("constraint", real))
         elif self.sites.get(msg["name"]) is msg:
             checks.check_devices(msg, self._devices)

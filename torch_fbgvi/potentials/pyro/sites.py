@@ -11,18 +11,10 @@ from torch.distributions import IndependentTransform, Transform
 from torch.distributions.constraints import Constraint
 
 from ..layout import Latent
+from .supports import support_of, unwrap
 
 Site = Any
 """A Pyro message of type "sample"."""
-
-
-def unwrap(distribution: Any) -> Any:
-    """The distribution inside any ``.to_event``, ``.expand`` and ``.mask``."""
-    while isinstance(
-        distribution, (torch.distributions.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
-    ):
-        distribution = distribution.base_dist
-    return distribution
 
 
 def is_derived(site: Site) -> bool:
@@ -38,7 +30,7 @@ def is_data(site: Site) -> bool:
 def is_discrete(site: Site) -> bool:
     """Whether the site's support is discrete."""
     try:
-        return bool(site["fn"].support.is_discrete)
+        return bool(support_of(site["fn"]).is_discrete)
     except NotImplementedError:
         return bool(site["fn"].has_enumerate_support)
 
@@ -69,7 +61,7 @@ def tensors_in(thing: Any) -> list[Tensor]:
 def has_moving_support(site: Site) -> bool:
     """Whether the site's support depends on a latent or a parameter, in a run that tracks gradients."""
     try:
-        return any(tensor.requires_grad for tensor in tensors_in(site["fn"].support))
+        return any(tensor.requires_grad for tensor in tensors_in(support_of(site["fn"])))
     except NotImplementedError:
         return False
 

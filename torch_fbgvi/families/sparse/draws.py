@@ -1,0 +1,81 @@
+"""Few draws whose averages are still accurate, however many coordinates there are."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ...basics.tensors import make_generator
+from ..base import Key, Pairs
+from ..draws import normal
+from .layout import add_gathered, gather, parts, times
+from .regression import least_squares
+
+if TYPE_CHECKING:
+    from .factor import Sparse
+
+# Numbers in one block of draws. A regression needs a whole block at once, and holds about six such tensors.
+BLOCK_NUMBERS = 2**23
+# A set with no more numbers than this is kept, in float32. A larger one is rebuilt on each use.
+KEPT_NUMBERS = 2**27
+
+
+def matched_pairs(factor: Sparse, count: int, *keys: Key) -> Pairs:
+    """Pairs whose sample covariance, under `factor`, is right on its pattern.
+
+    A hub has so many neighbours that noise in its entries would add up to more than its own curvature. So pairs
+    come in couples, which differ in the signs of the hubs alone. Their difference shows a hub's entries with a noise
+    that is in proportion to them.
+    """
+    family, dim = factor.family, factor.dim
+    width, least = 1 + family.coupled, family.least_pairs(dim)
+    num_blocks = max(1, min(-(-count * dim // BLOCK_NUMBERS), count // least))
+    size = -(-max(count, least) // (2 * width * num_blocks)) * 2
+
+    def build(index: int) -> Tensor:
+        return matched(factor, size, make_generator(factor.tensor.device, *keys, index)).float()
+
+    def block(index: int) -> Tensor:
+        white = kept(index).to(factor.tensor.dtype)
+        if not family.coupled:
+            return white
+        return torch.cat([white, white.index_copy(1, family.hubs, -white[:, family.hubs])])
+
+    kept = functools.cache(build) if size * num_blocks * dim <= KEPT_NUMBERS else build
+    return Pairs(size * width * num_blocks, lambda: map(block, range(num_blocks)), consistent=False)
+
+
+def matched(factor: Sparse, count: int, generator: torch.Generator) -> Tensor:
+    """`count` draws z in which each coordinate has unit mean square, and is orthogonal to its parents' offsets."""
+    layout, dtype = factor.family.layout, factor.blocks[0].own.dtype
+    white = normal(layout.last + 1, count, generator, dtype)
+    # Scaling to a unit mean square takes 2/n off every fourth moment, and over many groups that would add up to a
+    # bias in their spread. Draws of two lengths put it back.
+    lengths = 1 + math.sqrt(2 / max(count, 4)) * (1 - 2 * (torch.arange(count, device=layout.device) % 2))
+    white *= lengths.sqrt()
+    offsets, room = torch.zeros_like(white), count // 2
+    for batch, block in zip(reversed(layout.batches), reversed(factor.blocks), strict=True):
+        own, parents = batch.own(white), batch.parents[:, : room if room else 0]
+        if batch.parents.shape[1] > room:  # The last real parents touch the most, and so matter the most.
+            real = (batch.parents < layout.last).sum(1, keepdim=True)
+            parents = batch.parents.gather(1, (real - room).clamp(min=0) + torch.arange(room, device=layout.device))
+        for part in parts(len(own), parents.shape[1] * count) if parents.shape[1] else ():
+            _project_off(own[part], gather(offsets, parents[part]))
+        if (tail := min(own.shape[1], count - parents.shape[1] - count // 4)) > 1:
+            last = own[:, -tail:]
+            last.copy_(torch.linalg.solve_triangular(torch.linalg.cholesky_ex(last @ last.mT)[0], last, upper=False))
+            if tail < own.shape[1]:
+                _project_off(own[:, :-tail], last[:, -max(1, room - parents.shape[1]) :])
+        own *= math.sqrt(count) / own.norm(dim=2, keepdim=True)
+        rest = own.clone()
+        add_gathered(rest, block.cross, offsets, batch.parents, -1)
+        batch.own(offsets).copy_(times(block.inverse.mT, rest))
+    return layout.rows(white, white.new_empty(count, layout.dim))
+
+
+def _project_off(rows: Tensor, others: Tensor) -> None:
+    rows -= times(least_squares(others, rows).mT, others).nan_to_num_(0.0, 0.0, 0.0)

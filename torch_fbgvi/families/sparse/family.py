@@ -1,0 +1,167 @@
+"""One pattern of couplings, as a family: how it is found, checked and grown."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ...basics.errors import InputError
+from ...basics.memory import available_bytes
+from ...basics.ragged import distinct
+from ...basics.tensors import make_generator
+from ..base import Factor, Probe
+from ..draws import BLOCK_NUMBERS, MIN_PAIRS, SPARE_PAIRS, normal
+from .elimination import Round, eliminate
+from .layout import Layout
+from .regression import Regression
+
+if TYPE_CHECKING:
+    from .factor import Sparse
+
+# Bytes that a fit holds at its peak for each entry of a block's front: factors, their inverses, secants and indices.
+BYTES_PER_ENTRY = 200
+# A coordinate with this many neighbours is a hub. See `draws.matched_pairs`.
+HUB_DEGREE = 128
+# A trial finds a missing edge with a chance of 0.6 over the number of unknowns. So many for each miss it once in 100.
+TRIALS_PER_UNKNOWN = 8
+# A whitened gradient that changes by less than this shows rounding, or a coupling that moves no sd.
+MIN_COUPLING = 0.01
+
+
+class Pattern:
+    """The Gaussians whose precision is zero outside `edges` and the fill of their elimination.
+
+    Args:
+        edges: Shape (2, e), with the smaller coordinate first, in order.
+        dim: The number of coordinates.
+        rounds: Their elimination.
+    """
+
+    name, misses_correlations = "sparse", False
+
+    def __init__(self, edges: Tensor, dim: int, rounds: list[Round]) -> None:
+        self.edges, self.dim, self.rounds = edges, dim, rounds
+        self._elsewhere: dict[torch.device, Pattern] = {}
+
+    @classmethod
+    def find(cls, probe: Probe, most_edges: int | None = None) -> Pattern | None:
+        """The pattern of a model. None if it has more than `most_edges`, or if its factor would not fit in memory."""
+        start = probe.start
+        most = available_bytes(start.device) // BYTES_PER_ENTRY
+        edges = probe.couplings(start, min(most, most_edges or most))
+        if edges is None and most_edges is None and len(start) ** 2 < most:
+            edges = torch.triu_indices(len(start), len(start), 1, device=start.device)
+        rounds = None if edges is None else eliminate(edges, len(start), most)
+        return None if edges is None or rounds is None else cls(edges, len(start), rounds)
+
+    @staticmethod
+    def too_large(dim: int, device: torch.device) -> InputError:
+        """The refusal for a model whose couplings are too many."""
+        memory = available_bytes(device)
+        return InputError(
+            f"The model couples too many of its {dim:,} coordinates: the factor of its covariance would not fit in "
+            f"the {memory / 1e9:,.0f} GB of {device}, whose limit is {memory // BYTES_PER_ENTRY:,} entries, or a "
+            f"dense block of d = {math.isqrt(memory // BYTES_PER_ENTRY):,}. A sum, a mean or a cumsum over many "
+            "latents couples them all, so give each state of a chain its own latent. Otherwise use "
+            'family="diagonal", which needs O(d) memory but understates the spread of correlated parameters.'
+        )
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.rounds, self.dim)
+
+    @cached_property
+    def regression(self) -> Regression:
+        return Regression(self.edges, self.layout)
+
+    @cached_property
+    def hubs(self) -> Tensor:
+        return (self.edges.reshape(-1).bincount(minlength=self.dim) >= HUB_DEGREE).nonzero()[:, 0]
+
+    @property
+    def coupled(self) -> bool:
+        """Whether draws come in couples: only hubs among mostly other coordinates need that."""
+        return 0 < len(self.hubs) < self.dim / 2
+
+    def least_pairs(self, dim: int) -> int:
+        return max(MIN_PAIRS, (1 + self.coupled) * (self.regression.unknowns + SPARE_PAIRS))
+
+    def check_memory(self, dim: int, device: torch.device) -> None:
+        """`find` has done that."""
+
+    def independent(self, sds: Tensor) -> Sparse:
+        from .factor import Sparse
+
+        diagonal = self.layout.columns(1 / sds, sds.dtype)[:-1, 0].index_fill_(0, self.layout.idle, 1.0)
+        return Sparse(sds.new_zeros(self.layout.size).index_copy_(0, self.layout.diagonal, diagonal), self)
+
+    def adopt(self, factor: Factor) -> Factor:
+        if factor.family is self:
+            return factor
+        near = self.independent(factor.conditional_sds())
+        if factor.family.misses_correlations:
+            return near
+        generator = make_generator(self.edges.device, "adopt")
+        white = normal(2 * self.least_pairs(self.dim), self.dim, generator, near.tensor.dtype)
+        return near.with_precision(near.cross(white, factor.push(white), factor.color(white)) / len(white))
+
+    def widened(self, probe: Probe, mean: Tensor, factor: Factor, seed: int) -> Pattern | None:
+        """Compare the pattern with the gradients at fresh draws, and return a larger one if it misses a coupling.
+
+        Each trial redraws a random set of coordinates. The gradient of one with no neighbour in it must not change.
+        """
+        dim, (one, other), scales = self.dim, self.edges, factor.conditional_sds()
+        generator, unknowns = make_generator(mean.device, seed, "couplings"), self.regression.unknowns
+        if len(one) == dim * (dim - 1) // 2:
+            return None
+        # Far enough out to wake a coupling that sleeps in the bulk, yet where the draws of a fit go.
+        bases = mean + 1.5 * factor.color(normal(TRIALS_PER_UNKNOWN, dim, generator, mean.dtype))
+        found = [probe.couplings(base, 4 * len(one) + dim) for base in bases] if probe.branches else []
+        for base in bases:
+            moved = torch.rand(unknowns, dim, generator=generator, device=mean.device) < 0.5 / unknowns
+            jumps = 2 * scales * normal(1, dim, generator, mean.dtype)[0].sign()
+            gradients = probe.gradients(torch.cat([base[None], base + moved * jumps]))
+            changed = ((gradients[1:] - gradients[0]) * scales).abs() > MIN_COUPLING
+            touched = moved.mT.float().contiguous()
+            touched = touched.index_add(0, one, touched[other]).index_add_(0, other, touched[one])
+            suspects = (changed & (touched.mT == 0)).any(0).nonzero()[:, 0]
+            for nodes in suspects.split(max(1, BLOCK_NUMBERS // dim)) if len(suspects) else ():
+                alone = torch.nn.functional.one_hot(nodes, dim)
+                changes = (probe.gradients(base + alone * jumps) - gradients[0]) * scales
+                which, partner = (changes.abs() > MIN_COUPLING / 10).nonzero().mT
+                found.append(torch.stack([nodes[which], partner]).sort(0).values)
+        low, high = torch.cat([self.edges, *(edges for edges in found if edges is not None)], 1)
+        keys = distinct((low * dim + high)[low < high], dim**2)
+        if len(keys) == len(one):
+            return None
+        edges = torch.stack([keys // dim, keys % dim])
+        rounds = eliminate(edges, dim, available_bytes(mean.device) // BYTES_PER_ENTRY)
+        if rounds is None:
+            raise self.too_large(dim, mean.device)
+        return Pattern(edges, dim, rounds)
+
+    def on(self, device: torch.device) -> Pattern:
+        """This pattern, with its indices on `device`."""
+        if device != self.edges.device and device not in self._elsewhere:
+            rounds = [Round(nodes.to(device), parents.to(device)) for nodes, parents in self.rounds]
+            self._elsewhere[device] = Pattern(self.edges.to(device), self.dim, rounds)
+        return self._elsewhere.get(device, self)
+
+    def store(self) -> dict[str, Any]:
+        """Tensors and plain data."""
+        return {"family": self.name, "dim": self.dim, "edges": self.edges, "rounds": [list(x) for x in self.rounds]}
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any]) -> Pattern:
+        """The inverse of `store`."""
+        return cls(stored["edges"], stored["dim"], [Round(*each) for each in stored["rounds"]])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Pattern.restore, (self.store(),)
+
+    def __deepcopy__(self, memo: Any) -> Pattern:
+        return self

@@ -1,0 +1,142 @@
+"""The FB-GVI step on a chain of conditionals.
+
+Coordinate i is x_i = m_i + a_i (x_later - m_later) + s_i z_i, and the entropy is the sum of log s_i. Eliminating E∇²V
+in the same order gives each conditional a curvature λ_i, its whitened pivot, and the slopes a_i* that would be best.
+The forward step shears a_i towards a_i* and shrinks s_i, and the JKO step is the paper's closed form on s_i. At
+η = 1/λ the new precision is E∇²V, as in the dense family.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..base import MAX_STEP_SIZE, Factor, Spectrum, jko_scales
+from .layout import times
+
+if TYPE_CHECKING:
+    from .factor import Sparse
+
+_ROOT_2 = math.sqrt(2)
+
+
+def factorize(factor: Sparse, hessian: Tensor, flattest: float = 1 / MAX_STEP_SIZE) -> Tensor:
+    """The Cholesky factor of `hessian`. A flat or negative pivot becomes what a step from `factor` makes of it."""
+    layout = factor.family.layout
+    flat = hessian.to(factor.pivots).index_fill(0, layout.diagonal[layout.idle], 1.0)
+    for batch, block in zip(layout.batches, factor.blocks, strict=True):
+        own, cross = batch.split(flat)
+        if own.shape[1] == 1:
+            own.copy_(block.own * _after_step(own * block.inverse.square(), flattest).sqrt())
+            cross /= own
+        else:
+            whole = own + own.tril(-1).mT
+            root, failures = torch.linalg.cholesky_ex(whole)
+            if len(bad := failures.nonzero()[:, 0]):
+                whitened = block.inverse[bad] @ whole[bad] @ block.inverse[bad].mT
+                values, axes = torch.linalg.eigh(whitened.nan_to_num(0.0, 0.0, 0.0))
+                upper = torch.linalg.qr(_after_step(values, flattest).sqrt()[..., None] * axes.mT, mode="r").R
+                root[bad] = block.own[bad] @ (upper.mT * upper.diagonal(0, 1, 2).sign()[:, None])
+            if cross.shape[1]:
+                cross.copy_(torch.linalg.solve_triangular(root.mT, cross, upper=True, left=False))
+            own.copy_(root)
+        if cross.shape[1]:
+            flat.index_add_(0, batch.among_parents.reshape(-1), times(cross, cross.mT).tril_().reshape(-1), alpha=-1)
+    return flat
+
+
+def _after_step(curvatures: Tensor, flattest: float) -> Tensor:
+    """One over the variance that a step of size 1/|λ| leaves. That is λ, unless λ is nearly flat or negative."""
+    lr = 1 / curvatures.abs().clamp(min=flattest)
+    return torch.where(curvatures >= flattest, curvatures, jko_scales(1 - lr * curvatures, lr) ** -2)
+
+
+class Pivots(Spectrum):
+    """The axes are the conditionals. `excess` has (λ - 1)/√2 on the diagonal, and the whitened shear's gradient below.
+
+    It is built from E∇²V, or from `excess` itself.
+    """
+
+    def __init__(self, factor: Sparse, hessian: Tensor | None = None, excess: Tensor | None = None) -> None:
+        self._factor, self._layout, self._hessian = factor, factor.family.layout, hessian
+        if excess is not None:
+            self.excess = excess
+
+    @cached_property
+    def _target(self) -> Sparse:
+        assert self._hessian is not None
+        return self._factor.like(factorize(self._factor, self._hessian))
+
+    @cached_property
+    def _by_place(self) -> Tensor:
+        if self._hessian is None:
+            return 1 + _ROOT_2 * self.excess[self._layout.diagonal]
+        return (self._target.pivots / self._factor.pivots).square()
+
+    @cached_property
+    def values(self) -> Tensor:
+        return self._by_place[self._layout.place[:-1]]
+
+    @cached_property
+    def _shear(self) -> Tensor:
+        """The change of C, at a fixed diagonal, for a step size of one."""
+        factor, flat = self._factor, self._factor.pivots.new_zeros(self._layout.size)
+        if self._hessian is not None:
+            values = self._by_place
+            return self._by_column(self._target.tensor, values.sqrt()) - self._by_column(factor.tensor, values)
+        for batch, block, root in zip(self._layout.batches, factor.blocks, factor.parent_roots, strict=True):
+            (own, cross), (among, towards) = batch.split(flat), batch.split(self.excess)
+            if cross.shape[1]:
+                cross -= torch.linalg.solve_triangular(root.mT, towards, upper=True)
+            if own.shape[1] > 1:
+                own -= block.own @ among.tril(-1)
+                cross -= block.cross @ among.tril(-1)
+        return flat
+
+    @cached_property
+    def excess(self) -> Tensor:  # type: ignore[override]
+        factor, flat = self._factor, torch.zeros_like(self._shear)
+        for batch, block, root in zip(self._layout.batches, factor.blocks, factor.parent_roots, strict=True):
+            (among, towards), (own, cross) = batch.split(flat), batch.split(self._shear)
+            if own.shape[1] > 1:
+                among -= torch.linalg.solve_triangular(block.own, own, upper=False).tril_(-1)
+                cross = cross + block.cross @ among
+            if cross.shape[1]:
+                towards -= root.mT @ cross
+        return flat.index_copy_(0, self._layout.diagonal, (self._by_place - 1) / _ROOT_2)
+
+    def shortened(self, length: float) -> Spectrum:
+        shorter = Pivots(self._factor, excess=length * self.excess)
+        shorter._shear = length * self._shear
+        return shorter
+
+    def apply(self, weights: Tensor, vector: Tensor) -> Tensor:
+        if self._hessian is None:
+            return weights * vector
+        # The axes are those after the whole shear, so that weights of 1/λ give Newton's step.
+        pulled = self._target.pull(self._factor.push(vector))
+        return self._factor.whiten(self._target.color(weights * self.values * pulled))
+
+    def stretched(self, scales: Tensor, lr: Tensor) -> tuple[Factor, Tensor]:
+        sheared = self._factor.tensor + self._by_column(self._shear, self._to_places(lr))
+        sheared.index_copy_(0, self._layout.diagonal, self._factor.pivots)
+        return self._factor.like(self._by_column(sheared, 1 / self._to_places(scales))), scales
+
+    def tangent(self, scales: Tensor, lr: Tensor) -> Tensor:
+        flat = self._by_column(self.excess, -self._to_places(lr))
+        return flat.index_copy_(0, self._layout.diagonal, _ROOT_2 * self._to_places(scales).log())
+
+    def _to_places(self, values: Tensor) -> Tensor:
+        return values.new_ones(self._layout.last).index_copy_(0, self._layout.place[:-1], values)
+
+    def _by_column(self, flat: Tensor, weights: Tensor) -> Tensor:
+        """`flat`, with each column times the weight of its place."""
+        result = torch.zeros_like(flat)
+        for batch in self._layout.batches:
+            columns = weights[batch.places].view(batch.shape[0], 1, -1)
+            torch.mul(flat[batch.entries].view(batch.shape), columns, out=result[batch.entries].view(batch.shape))
+        return result

@@ -1,0 +1,95 @@
+"""E∇²V on its pattern, from as many draws as a row has unknown entries.
+
+Row i of the gradient depends only on i's neighbours, and by Stein's identity its regression on them is row i of E∇²V.
+A coordinate with many neighbours waits until most of them have had their turn, and have told it their entries.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...basics.ragged import alike, padded, starts_of
+from .layout import Layout, add_scattered, gather, parts
+
+# Errors pass from one turn to the next, and grow. Nested groups need a turn for each level.
+MAX_TURNS = 5
+# Unknowns that the least set of draws has room for anyway.
+FREE_UNKNOWNS = 8
+
+
+class _Rows(NamedTuple):
+    places: Tensor
+    """(B,)."""
+    unknowns: Tensor
+    """(B, u): the neighbours whose turn has not passed, and the row's own place."""
+    entries: Tensor
+    shares: Tensor
+    """A half for an entry that both its rows estimate."""
+    later: Tensor | None
+    """Which unknowns have their turn later, if any."""
+
+
+class Regression:
+    """The plan for one pattern.
+
+    Attributes:
+        unknowns: The most that any row has.
+    """
+
+    def __init__(self, edges: Tensor, layout: Layout) -> None:
+        dim, self._layout = layout.dim, layout
+        nodes = torch.arange(dim, device=layout.device)
+        rows, columns = torch.cat([edges, edges.flip(0), nodes.expand(2, -1)], 1)
+        allowed = FREE_UNKNOWNS
+        while (turn := _turns(rows, columns, dim, allowed)) is None:
+            allowed = math.ceil(1.2 * allowed)
+        unknown = turn[columns] >= turn[rows]
+        rows, order = rows[unknown].sort(stable=True)
+        columns, counts = columns[unknown][order], rows.bincount(minlength=dim)
+        self.unknowns, self._plan, starts = int(counts.max()), [], starts_of(counts)
+        turn = torch.cat([turn, turn.new_full((1,), -1)])
+        for now in range(int(turn.max()) + 1):
+            due = (turn == now).nonzero()[:, 0]
+            for own in (due[group] for group in alike(counts[due])):
+                others = padded(columns, starts[own], counts[own], dim)
+                places, unknowns, later = layout.place[own], layout.place[others], turn[others] > now
+                shares = torch.where(later | (others == own[:, None]), 1.0, 0.5)
+                entries = layout.entry(places[:, None], unknowns)
+                self._plan.append(_Rows(places, unknowns, entries, shares, later if later.any() else None))
+
+    def solve(self, offsets: Tensor, gradients: Tensor) -> Tensor:
+        """The entries, from matrices with a row for each place and a column for each draw. It uses up `gradients`."""
+        result = offsets.new_zeros(self._layout.size)
+        for rows in self._plan:
+            for part in parts(len(rows.places), rows.unknowns.shape[1] * offsets.shape[1]):
+                places, unknowns = rows.places[part, None], rows.unknowns[part]
+                slopes = least_squares(gather(offsets, unknowns), gather(gradients, places))
+                result.index_add_(0, rows.entries[part].reshape(-1), (slopes[..., 0] * rows.shares[part]).reshape(-1))
+                if rows.later is not None:
+                    add_scattered(gradients, unknowns, slopes * rows.later[part, :, None], gather(offsets, places), -1)
+        result[-1] = 0
+        return result
+
+
+def least_squares(inputs: Tensor, outputs: Tensor) -> Tensor:
+    """The slopes (B, u, k) of `outputs` (B, k, n) on `inputs` (B, u, n). An input that is all zeros gets none."""
+    gram, cross = inputs @ inputs.mT, inputs @ outputs.mT
+    diagonal = gram.diagonal(0, 1, 2)
+    diagonal.mul_(1 + 8 * torch.finfo(gram.dtype).eps).masked_fill_(diagonal == 0, 1.0)
+    return cross / gram if gram.shape[1] == 1 else torch.cholesky_solve(cross, torch.linalg.cholesky_ex(gram)[0])
+
+
+def _turns(rows: Tensor, columns: Tensor, dim: int, allowed: int) -> Tensor | None:
+    """When each coordinate is down to `allowed` unknowns, or None if some never are."""
+    turn = rows.new_full((dim,), MAX_TURNS)
+    for now in range(MAX_TURNS):
+        turn = turn.masked_fill((rows.bincount(minlength=dim) <= allowed) & (turn > now), now)
+        waiting = (turn[rows] > now) & (turn[columns] > now)
+        rows, columns = rows[waiting], columns[waiting]
+        if not len(rows):
+            return turn
+    return None

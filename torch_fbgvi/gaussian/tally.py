@@ -1,0 +1,119 @@
+"""How ``backward()`` hands the optimizer its estimates, and how those are read back.
+
+Everything travels in the ``.grad`` of parameters, so that gradient accumulation and DistributedDataParallel treat
+it like any other gradient. The mean's holds b. That of `stretch` holds the estimate of the curvature. That of `tally`
+is no derivative: it holds the draws' sample covariance minus I, their mean, their noise level, a count of the
+backward passes to divide those by, and a checksum of the other two gradients.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..basics.errors import FitError
+from ..families import Factor
+
+# Draws whose average is further than this from the mean, in sds, did not cancel. Rounding leaves far less.
+UNBALANCED = 0.01
+# A change of the gradients by more than this share is no rounding, even in a compressed all-reduce.
+ALTERED = 0.01
+# The count and the checksum travel this small, so that no clipping by value reaches them and no norm feels them.
+_SMALL = 2.0**-10
+
+
+class Gradients(NamedTuple):
+    """The estimates in ``.grad``."""
+
+    gradient: Tensor
+    """b."""
+    cross: Tensor
+    """The average of `Factor.training_cross`."""
+    noise: float = 0.0
+    """The relative variance that too few draws leave in W."""
+    unpaired: bool = False
+    """Whether the draws came singly."""
+    altered: bool = False
+    """Whether something has changed the gradients in a way that cannot be undone."""
+
+
+def size(root: Factor) -> int:
+    """The length of the tally."""
+    return root.tensor.numel() + root.dim + 3
+
+
+def _tally(root: Factor, gradient: Tensor, cross: Tensor, noise: float) -> Tensor:
+    tally = gradient.new_zeros(size(root))
+    tally[-3], tally[-2], tally[-1] = noise * _SMALL, _SMALL, (gradient.sum() + cross.sum()) * _SMALL
+    return tally
+
+
+class Draw(torch.autograd.Function):
+    """x = m + L(I + A)z at A = 0. By Stein's identity the gradient in A estimates the whitened Hessian."""
+
+    @staticmethod
+    def forward(ctx: Any, mean: Tensor, stretch: Tensor, tally: Tensor, q: Any, white: Tensor, noise: float) -> Tensor:
+        # The factor is not saved for backward: DistributedDataParallel rewrites buffers, unchanged, at every call.
+        ctx.q, ctx.root, ctx.noise, ctx.white = q, q._root, noise, white
+        ctx.save_for_backward(white)
+        with torch.autocast(mean.device.type, enabled=False):
+            return mean + ctx.root.color(white)
+
+    @staticmethod
+    def backward(ctx: Any, gradients: Tensor) -> tuple[Tensor | None, ...]:
+        root, white, (recomputed,) = ctx.root, ctx.white, ctx.saved_tensors
+        if recomputed.data_ptr() != white.data_ptr() and not torch.equal(recomputed, white):
+            raise FitError(
+                "Activation checkpointing recomputed q(n) with other draws, since q was called again in between. "
+                "Call q(n) outside the checkpointed function, and pass the draws in."
+            )
+        gradient, cross = gradients.sum(0), root.training_cross(white, gradients)
+        tally = _tally(root, gradient, cross, ctx.noise)
+        if ctx.noise:
+            excess = root.draw_excess(white)
+            tally[:-3] = torch.cat([excess.reshape(-1), white.mean(0)]) * _SMALL
+        ctx.q._count_pass()
+        return gradient, cross, tally, None, None, None
+
+
+class Estimate(torch.autograd.Function):
+    """E V, whose gradients are the given estimates."""
+
+    @staticmethod
+    def forward(ctx: Any, mean: Tensor, stretch: Tensor, tally: Tensor, q: Any, expectations: Any) -> Tensor:
+        value, ctx.gradient, ctx.cross = (part.to(mean.dtype) for part in expectations)
+        ctx.q = q
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
+        gradient, cross = weight * ctx.gradient, weight * ctx.cross
+        ctx.q._count_pass()
+        return gradient, cross, _tally(ctx.q._root, gradient, cross, 0.0), None, None
+
+
+def read(root: Factor, gradient: Tensor, cross: Tensor, tally: Tensor, passes: int, unscaled: bool) -> Gradients:
+    """The estimates from `passes` backward passes, with any clipping by norm undone.
+
+    Clipping scales the count like the rest, and so shows its factor. A loss scaler, if it has `unscaled` the
+    gradients, has done so too, by a power of two that must stay.
+    """
+    total = gradient.abs().sum() + cross.abs().sum()
+    mismatch = (gradient.sum() + cross.sum() - tally[-1] / _SMALL).abs() / total
+    parts = tally[:-1] / tally[-2].clamp(min=torch.finfo(tally.dtype).tiny)
+    excess, drift, noise, _ = parts.split([cross.numel(), root.dim, 1, 1])
+    count, mismatch, noise, imbalance = torch.stack([tally[-2] / _SMALL, mismatch, noise[0], drift.norm()]).tolist()
+    share, altered = count / max(passes, 1), mismatch > ALTERED
+    if 0 < share < 1 - 1e-6 and unscaled:
+        altered |= abs(math.log2(share) - round(math.log2(share))) > 1e-3
+    elif 0 < share < 1 - 1e-6:
+        gradient, cross = gradient / share, cross / share
+    if not noise:
+        return Gradients(gradient, cross, altered=altered)
+    # Control variates: near the optimum the estimates err as the sample mean and covariance of the draws do.
+    return Gradients(
+        gradient - root.push(drift), cross - excess.reshape(cross.shape), noise, imbalance > UNBALANCED, altered
+    )

@@ -1,0 +1,76 @@
+"""The effect handlers around a call, and the arguments of a model as tensors."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from pyro.poutine import (
+    block_messenger,
+    condition_messenger,
+    do_messenger,
+    lift_messenger,
+    mask_messenger,
+    reparam_messenger,
+    scale_messenger,
+    seed_messenger,
+    substitute_messenger,
+    trace_messenger,
+    uncondition_messenger,
+)
+from pyro.poutine.messenger import Messenger
+
+from ...basics.errors import warn
+from ..calls import ambient_handlers
+
+_CHANGE_THE_MODEL = (
+    condition_messenger.ConditionMessenger,
+    do_messenger.DoMessenger,
+    lift_messenger.LiftMessenger,
+    mask_messenger.MaskMessenger,
+    reparam_messenger.ReparamMessenger,
+    scale_messenger.ScaleMessenger,
+    substitute_messenger.SubstituteMessenger,
+    uncondition_messenger.UnconditionMessenger,
+)
+_ONLY_WATCH = (block_messenger.BlockMessenger, seed_messenger.SeedMessenger, trace_messenger.TraceMessenger)
+
+
+def outer_handlers() -> tuple[Messenger, ...]:
+    """The handlers around this call that change a model, outermost first. A block hides those beyond it."""
+    found: list[Messenger] = []
+    for handler in ambient_handlers():
+        if isinstance(handler, block_messenger.BlockMessenger) and _hides_everything(handler):
+            found.clear()
+        elif not isinstance(handler, _ONLY_WATCH):
+            found.append(handler)
+    if strangers := [type(handler).__name__ for handler in found if not isinstance(handler, _CHANGE_THE_MODEL)]:
+        warn(f"The handlers {strangers} around this call are ignored. To apply one, put it inside the model.")
+    return tuple(copy.copy(handler) for handler in found if isinstance(handler, _CHANGE_THE_MODEL))
+
+
+def warn_of_late_handlers(obeyed: tuple[Messenger, ...]) -> None:
+    """Warn of handlers around a fit that were not around `from_pyro`."""
+    if len(outer_handlers()) > len(obeyed):
+        warn(
+            "A handler around this fit, such as poutine.condition, is ignored, because the potential was built "
+            "outside it. Call from_pyro inside it too, or wrap the model in it."
+        )
+
+
+def _hides_everything(block: Any) -> bool:
+    return all(block.hide_fn({"type": "sample", "name": "", "is_observed": seen, "infer": {}}) for seen in (0, 1))
+
+
+def as_tensors(thing: Any) -> Any:
+    """`thing`, with each NumPy array or pandas table of numbers in it as a tensor."""
+    if type(thing) in (list, tuple):
+        return type(thing)(map(as_tensors, thing))
+    if isinstance(thing, Mapping):
+        return {key: as_tensors(item) for key, item in thing.items()}
+    if isinstance(thing, torch.Tensor) or not hasattr(thing, "__array__") or not getattr(thing, "ndim", 0):
+        return thing
+    array = thing.__array__()
+    return torch.tensor(array.copy()) if array.dtype.kind in "fiub" else thing
