@@ -85,6 +85,8 @@ class Loop:
                     self._save(solver, _RUNNING)
                 if self.callback and _is_true(self.callback(self._result(solver, _RUNNING))):
                     return solver.outcome or _STOPPED
+                if self.callback:
+                    self.potential.recheck()
         return solver.outcome
 
     def _step(self, solver: Solver) -> Step:

@@ -265,7 +265,7 @@ def _finish(potential: Potential, job: Callable[[Potential], Result]) -> Posteri
     """Run `job`. Only one that returns may change the model's parameters."""
 
     def whole_job(potential: Potential) -> Result:
-        with potential.parameters.at({}):
+        with potential.parameters.at({}), potential.accelerated():
             result = job(potential)
         # Taken now, so that one rank can save alone later.
         return result._replace(fingerprint=files.fingerprint(result, potential)) if potential.collective else result

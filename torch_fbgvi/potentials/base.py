@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -15,6 +15,7 @@ from torch import Tensor
 from ..basics.errors import InputError, warn
 from ..basics.ragged import distinct
 from ..basics.tensors import check_device, working_dtype
+from .acceleration import Accelerator
 from .batching import Batching, plan_batching
 from .calls import attempt, succeeds, user_code
 from .couplings import find_couplings
@@ -29,6 +30,9 @@ Term = Callable[[Tensor], Tensor]
 
 # Rows in a pilot fit. Its optimum is within the reach of Newton-like steps on the full data.
 PILOT_ROWS = 20_000
+
+# Saved tensors up to which a recording pays for itself within one fit.
+SHORT_PROGRAM = 120
 
 RANDOM_DENSITY = (
     "The log density is random: two calls at one point gave different values. Turn off dropout with "
@@ -62,6 +66,9 @@ class Potential(ABC):
 
     collective = False
     """Whether every evaluation needs other processes to take part."""
+    repeats_its_terms = True
+    """Whether `terms` gives the same few functions each time, so that recording them pays."""
+    _accelerated = False
     in_double = False
     """Whether a float32 model is evaluated in float64."""
     violation: str | None = None
@@ -79,9 +86,13 @@ class Potential(ABC):
         self.batching = Batching(native=True, obstacle=None, point_bytes=8 * self.dim)
         self.last_failure: str | None = None
         self.num_gradients = 0
+        self._accelerators: dict[Any, Accelerator] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_accelerators"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(state, _accelerators={}, _accelerated=False)
         if isinstance(state["parameters"], dict):  # As the first release pickled them.
             self.parameters = Parameters(state["parameters"])
 
@@ -157,16 +168,23 @@ class Potential(ABC):
             size = sum(leaf.numel() for leaf in leaves)
             result = Evaluation(points.new_zeros(len(points)), torch.zeros_like(points), points.new_zeros(size))
 
-            def add(rows: slice, inputs: Tensor, outputs: Tensor) -> None:
-                result.values[rows] += outputs.detach()
-                if outputs.requires_grad:
-                    found = torch.autograd.grad(outputs.sum(), [inputs, *leaves], materialize_grads=True)
-                    result.gradients[rows] += found[0]
-                    if leaves:
-                        result.parameter_gradient.add_(torch.cat([part.reshape(-1) for part in found[1:]]))
+            def add(rows: slice, values: Tensor, gradients: Tensor, *others: Tensor) -> None:
+                result.values[rows] += values
+                result.gradients[rows] += gradients
+                if leaves:
+                    result.parameter_gradient.add_(torch.cat([part.reshape(-1) for part in others]))
 
-            if not self._differentiate(points, add):
-                result.values.fill_(torch.nan)
+            def from_graph(rows: slice, inputs: Tensor, outputs: Tensor) -> None:
+                add(rows, *_with_gradients(outputs, inputs, leaves))
+
+            with user_code(grad=True):
+                for term in self.terms():
+                    replayed = self._replayed(term, points, 2 + len(leaves))
+                    for rows, found in replayed:
+                        add(rows, *found)
+                    if not replayed and not self._differentiate(term, points, from_graph):
+                        result.values.fill_(torch.nan)
+                        break
             return result
 
         self.num_gradients += len(points)
@@ -174,8 +192,16 @@ class Potential(ABC):
 
     def values(self, points: Tensor) -> Tensor:
         """V at points of shape (n, d), with no graph. It is infinite wherever the model fails."""
-        with torch.no_grad():
-            return self._within_memory(lambda: self(points)).nan_to_num(torch.inf, torch.inf, torch.inf)
+
+        def run() -> Tensor:
+            total = points.new_zeros(len(points))
+            with user_code(grad=False):
+                for term in self.terms():
+                    parts = [found[0] for _, found in self._replayed(term, points, 1)]
+                    total += torch.cat(parts or [self._isolate(term, chunk) for chunk in self.batching.chunks(points)])
+            return total
+
+        return self._within_memory(run).nan_to_num(torch.inf, torch.inf, torch.inf)
 
     def gradients(self, points: Tensor) -> Tensor:
         """∇V at points of shape (n, d)."""
@@ -212,7 +238,9 @@ class Potential(ABC):
                     if first.requires_grad:
                         products[rows] += torch.autograd.grad(first, inputs, vectors[rows], materialize_grads=True)[0]
 
-            return products if self._differentiate(points, add) else products.fill_(torch.nan)
+            with user_code(grad=True):
+                finite = all(self._differentiate(term, points, add) for term in self.terms())
+            return products if finite else products.fill_(torch.nan)
 
         self.num_gradients += 2 * len(points)
         return self._within_memory(run)
@@ -223,18 +251,57 @@ class Potential(ABC):
             first, second = (torch.cat([self._isolate(term, point[None]) for term in self.terms()]) for _ in range(2))
         return (~torch.isclose(first.sum(), second.sum(), 100 * self.epsilon, equal_nan=True)).to(point)
 
-    def _differentiate(self, points: Tensor, use: Callable[[slice, Tensor, Tensor], None]) -> bool:
-        """Hand `use` the rows, the inputs and the outputs of each term on each chunk. False if the model fails."""
-        chunks = self.batching.chunks(points)
-        with user_code(grad=True):
-            for term in self.terms():
-                start = 0
-                for chunk in chunks:
-                    inputs = chunk.detach().requires_grad_()
-                    outputs = self._attempt(term, inputs)
-                    if outputs is None:
-                        return False
-                    use(slice(start, start := start + len(chunk)), inputs, outputs)
+    @contextmanager
+    def accelerated(self, many_calls: bool = False) -> Iterator[None]:
+        """Within this, `evaluate` and `values` may replay a recording of the model, once it has been checked anew.
+
+        A long program takes long to record and gains less, so it needs `many_calls`: hundreds.
+        """
+        before = self._accelerated
+        self._accelerated = before or many_calls or self.batching.num_saved <= SHORT_PROGRAM
+        if not before:
+            self.recheck()
+        try:
+            yield
+        finally:
+            self._accelerated = before
+
+    def recheck(self) -> None:
+        """Say that the user has had control, and may have changed what the model reads."""
+        for accelerator in self._accelerators.values():
+            accelerator.checked = False
+
+    def _replayed(self, term: Term, points: Tensor, num_outputs: int) -> list[tuple[slice, Sequence[Tensor]]]:
+        """For each chunk, its rows and its results from a recording. Nothing if the model itself has to run."""
+        if not (self._accelerated and self.repeats_its_terms) or self.batching.native or self.batching.obstacle:
+            return []
+        leaves = list(self.parameters.leaves.values())
+
+        def model(inputs: Tensor) -> Sequence[Tensor]:
+            with torch.enable_grad():
+                return _with_gradients(self._run(term, inputs).to(inputs.dtype), inputs, leaves)
+
+        accelerator = self._accelerators.setdefault((term, self.in_double, points.dtype), Accelerator())
+        replay = accelerator.prepare(model, points, leaves, self.epsilon)
+        if replay is None:
+            return []
+        most = replay.most_points if points.device.type == "cpu" else self.batching.most_points(points.device)
+        size = -(-len(points) // -(-len(points) // min(most, self.batching.max_points)))
+        try:
+            spans = [slice(start, start + size) for start in range(0, len(points), size)]
+            return [(rows, replay(num_outputs, points[rows].detach(), *leaves)) for rows in spans]
+        except (RuntimeError, IndexError):
+            return []  # The model will raise it again, to be judged.
+
+    def _differentiate(self, term: Term, points: Tensor, use: Callable[[slice, Tensor, Tensor], None]) -> bool:
+        """Hand `use` the rows, the inputs and the outputs of `term` on each chunk. False if the model fails."""
+        start = 0
+        for chunk in self.batching.chunks(points):
+            inputs = chunk.detach().requires_grad_()
+            outputs = self._attempt(term, inputs)
+            if outputs is None:
+                return False
+            use(slice(start, start := start + len(chunk)), inputs, outputs)
         return True
 
     def _within_memory(self, run: Callable[[], T]) -> T:
@@ -297,6 +364,12 @@ class Potential(ABC):
         if len(points) == 1:
             return points.sum(-1) * torch.nan
         return torch.cat([self._isolate(term, half) for half in points.tensor_split(2)])
+
+
+def _with_gradients(values: Tensor, inputs: Tensor, leaves: Sequence[Tensor]) -> list[Tensor]:
+    if not values.requires_grad:
+        return [values, *map(torch.zeros_like, (inputs, *leaves))]
+    return [values.detach(), *torch.autograd.grad(values.sum(), [inputs, *leaves], materialize_grads=True)]
 
 
 def check_potential(potential: object) -> Potential:

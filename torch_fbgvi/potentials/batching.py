@@ -46,6 +46,8 @@ class Batching:
     """Memory that the intermediate results of one point take."""
     draws_numbers: bool = False
     """The function calls a random operation. It may ignore the result, as ``pyro.param(name, torch.randn(3))`` does."""
+    num_saved: int = 0
+    """How many tensors autograd keeps. It grows with the number of operations."""
     max_points: int = MAX_CHUNK_POINTS
 
     def most_points(self, device: torch.device) -> int:
@@ -142,7 +144,7 @@ def plan_batching(function: Callable[[Tensor], Any], point: Tensor, native: bool
             saved.clear()
         # The backward pass holds the largest of them and its gradient at once.
         total = max(sum(sizes), 2 * max(sizes)) if hooks else CPU_CHUNK_BYTES // UNMEASURED_POINTS
-        return Batching(native, obstacle, max(1, total // _PROBE_POINTS), draws_numbers)
+        return Batching(native, obstacle, max(1, total // _PROBE_POINTS), draws_numbers, len(sizes))
 
     with user_code(grad=True):
         obstacle = None

@@ -57,6 +57,8 @@ def from_data(
 class DataPotential(LogProbPotential):
     """V = -log prior - log Jacobian - Σ over batches of the log likelihood."""
 
+    repeats_its_terms = False  # type: ignore[assignment]
+
     def __init__(
         self,
         log_prior: Callable[[Any], Tensor],

@@ -73,6 +73,10 @@ class LogProbPotential(Potential):
     def constrain(self, points: Tensor) -> Any:
         return self.variables.constrain(points)[0]
 
+    @property
+    def repeats_its_terms(self) -> bool:  # type: ignore[override]
+        return self.violation is None  # A recording would leave out the validation.
+
     def _run(self, term: Callable[[Tensor], Any], points: Tensor) -> Any:
         if self.violation is None:
             return super()._run(term, points)

@@ -136,7 +136,9 @@ def test_a_float32_beta_binomial(float32, seed):
         return dist.BetaBinomial(*shapes, 50).log_prob(successes).sum(-1) - (1 + x**2 / 9).log().sum(-1)
 
     moments = exact.grid_moments(
-        lambda *x: log_prob(torch.stack(x, -1)), torch.linspace(-1.5, 0, 50).double(), torch.linspace(1.5, 5, 50).double()
+        lambda *x: log_prob(torch.stack(x, -1)),
+        torch.linspace(-1.5, 0, 50).double(),
+        torch.linspace(1.5, 5, 50).double(),
     )
     posterior = fit(fbgvi.from_log_prob(log_prob, 2), seed=seed)
     assert posterior.converged

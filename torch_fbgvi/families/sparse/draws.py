@@ -57,19 +57,22 @@ def matched(factor: Sparse, count: int, generator: torch.Generator) -> Tensor:
     # bias in their spread. Draws of two lengths put it back.
     lengths = 1 + math.sqrt(2 / max(count, 4)) * (1 - 2 * (torch.arange(count, device=layout.device) % 2))
     white *= lengths.sqrt()
-    offsets, room = torch.zeros_like(white), count // 2
+    offsets, room, unknowns = torch.zeros_like(white), count // 2, factor.family.regression.unknowns
     for batch, block in zip(reversed(layout.batches), reversed(factor.blocks), strict=True):
-        own, parents = batch.own(white), batch.parents[:, : room if room else 0]
+        own, parents = batch.own(white), batch.parents
         if batch.parents.shape[1] > room:  # The last real parents touch the most, and so matter the most.
             real = (batch.parents < layout.last).sum(1, keepdim=True)
             parents = batch.parents.gather(1, (real - room).clamp(min=0) + torch.arange(room, device=layout.device))
         for part in parts(len(own), parents.shape[1] * count) if parents.shape[1] else ():
             _project_off(own[part], gather(offsets, parents[part]))
-        if (tail := min(own.shape[1], count - parents.shape[1] - count // 4)) > 1:
+        # A block too large to be orthogonal gives way to its last rows. The rest must keep the rank to regress on.
+        whole = 4 * (own.shape[1] + parents.shape[1]) <= 3 * count
+        tail = own.shape[1] if whole else min(own.shape[1], (count - max(parents.shape[1], unknowns)) // 2)
+        if tail > 1:
             last = own[:, -tail:]
             last.copy_(torch.linalg.solve_triangular(torch.linalg.cholesky_ex(last @ last.mT)[0], last, upper=False))
             if tail < own.shape[1]:
-                _project_off(own[:, :-tail], last[:, -max(1, room - parents.shape[1]) :])
+                _project_off(own[:, :-tail], last)
         own *= math.sqrt(count) / own.norm(dim=2, keepdim=True)
         rest = own.clone()
         add_gathered(rest, block.cross, offsets, batch.parents, -1)

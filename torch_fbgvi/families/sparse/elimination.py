@@ -17,6 +17,8 @@ SMALL_CORE = 12
 INDEXING_COST = 8
 # A round takes blocks with up to this many times the median number of neighbours. More means fewer rounds, more fill.
 DEGREE_SLACK = 1.5
+# A round that takes less than one in this many coordinates must save at least so many operations on the dense block.
+SLOW_ROUND, ROUND_OPERATIONS = 12, 10**8
 # Passes that add to a round's independent set. Each leaves few candidates for the next.
 PASSES = 4
 # Many blocks this small are faster one coordinate at a time, where LAPACK would be called for each.
@@ -43,9 +45,14 @@ def eliminate(edges: Tensor, dim: int, most_entries: int) -> list[Round] | None:
         outer = (block[rows] != block[columns]) & (leaders[block[rows]] == rows)
         sources, parents = block[rows[outer]], columns[outer]
         widths = sources.bincount(minlength=len(sizes))
-        wanted = (widths <= DEGREE_SLACK * widths.median() + 1) & (INDEXING_COST * widths < count * sizes.sqrt())
-        chosen = _independent(sources, block[parents], widths, wanted, generator)
-        if not chosen.any():
+        # Each block's width against its neighbours'. Among crossed effects, that takes one whole factor at once.
+        logs = (1.0 + widths).log()
+        relative = logs - torch.zeros_like(logs).index_add_(0, sources, logs[block[parents]]) / widths.clamp(min=1)
+        narrow = (widths <= DEGREE_SLACK * widths.median() + 1) | (relative < 0)
+        wanted = narrow & (INDEXING_COST * widths < count * sizes.sqrt())
+        chosen = _independent(sources, block[parents], (4 * relative).round().long(), wanted, generator)
+        taken = int(sizes[chosen].sum())
+        if taken * SLOW_ROUND < count and taken * count**2 < ROUND_OPERATIONS:
             break
         # Each block's parents lie together, since the edges are sorted by their row.
         first = torch.searchsorted(rows[outer], leaders[chosen])
@@ -82,10 +89,10 @@ def _blocks(rows: Tensor, columns: Tensor, count: int, generator: torch.Generato
     return block, torch.full_like(sizes, count).scatter_reduce_(0, block, nodes, "amin"), sizes
 
 
-def _independent(rows: Tensor, columns: Tensor, widths: Tensor, open_: Tensor, generator: torch.Generator) -> Tensor:
-    """Luby's method: among the blocks still `open_`, take each that has fewer parents than all its neighbours."""
-    count, chosen = len(widths), torch.zeros_like(open_)
-    rank = widths * count + torch.randperm(count, generator=generator, device=widths.device)
+def _independent(rows: Tensor, columns: Tensor, scores: Tensor, open_: Tensor, generator: torch.Generator) -> Tensor:
+    """Luby's method: among the blocks still `open_`, take each whose score is below that of all its neighbours."""
+    count, chosen = len(scores), torch.zeros_like(open_)
+    rank = scores * count + torch.randperm(count, generator=generator, device=scores.device)
     for _ in range(PASSES):
         live = open_[rows] & open_[columns]
         rows, columns = rows[live], columns[live]

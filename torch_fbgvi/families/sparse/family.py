@@ -88,7 +88,8 @@ class Pattern:
         return 0 < len(self.hubs) < self.dim / 2
 
     def least_pairs(self, dim: int) -> int:
-        return max(MIN_PAIRS, (1 + self.coupled) * (self.regression.unknowns + SPARE_PAIRS))
+        unknowns = self.regression.unknowns
+        return max(MIN_PAIRS, (1 + self.coupled) * (unknowns + max(SPARE_PAIRS, unknowns // 4)))
 
     def check_memory(self, dim: int, device: torch.device) -> None:
         """`find` has done that."""

@@ -15,8 +15,10 @@ from torch import Tensor
 from ...basics.ragged import alike, padded, starts_of
 from .layout import Layout, add_scattered, gather, parts
 
-# Errors pass from one turn to the next, and grow. Nested groups need a turn for each level.
-MAX_TURNS = 5
+# Nested groups need a turn for each level.
+MAX_TURNS = 8
+# Errors pass from one turn to the next, and grow. One more turn must save this factor in unknowns.
+TURN_COST = 1.2
 # Unknowns that the least set of draws has room for anyway.
 FREE_UNKNOWNS = 8
 
@@ -44,8 +46,14 @@ class Regression:
         dim, self._layout = layout.dim, layout
         nodes = torch.arange(dim, device=layout.device)
         rows, columns = torch.cat([edges, edges.flip(0), nodes.expand(2, -1)], 1)
-        allowed = FREE_UNKNOWNS
-        while (turn := _turns(rows, columns, dim, allowed)) is None:
+        allowed, best, turn = FREE_UNKNOWNS, math.inf, nodes
+        while allowed * TURN_COST < best and allowed < 2 * dim + FREE_UNKNOWNS:
+            found = _turns(rows, columns, dim, allowed)
+            cost = math.inf if found is None else allowed * TURN_COST ** (int(found.max()) + 1)
+            if found is not None and cost < best:
+                best, turn = cost, found
+                if allowed == FREE_UNKNOWNS and cost < allowed * TURN_COST**4:
+                    break
             allowed = math.ceil(1.2 * allowed)
         unknown = turn[columns] >= turn[rows]
         rows, order = rows[unknown].sort(stable=True)

@@ -38,7 +38,15 @@ def address(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
 
 
-class Tape(TorchDispatchMode):
+class Watcher(TorchDispatchMode):
+    """A mode that sees each of torch's basic operations."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # Otherwise torch imports its compiler, which takes longer than most fits.
+
+
+class Tape(Watcher):
     """Records the operations that `point` reaches."""
 
     def __init__(self, point: Tensor) -> None:

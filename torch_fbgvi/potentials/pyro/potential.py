@@ -32,6 +32,8 @@ from .supports import circle_centre
 MAX_ANGLE_SD = 1.0
 # Blocks of a subsampled plate on which arguments are checked against their bounds. Each takes a run of the model.
 CHECKED_BLOCKS = 16
+# Each recording holds a copy of its rows of the data.
+MAX_RECORDED_TERMS = 16
 
 
 @ordinary_modes()
@@ -77,7 +79,7 @@ class PyroPotential(Potential):
             return discover(replace(self.density.program, parallel=frozenset()))[1].sites
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "sites"}
+        return {name: value for name, value in super().__getstate__().items() if name != "sites"}
 
     def terms(self) -> Iterable[Term]:
         if (self.violation, self.windows) != self._built_with:
@@ -85,6 +87,10 @@ class PyroPotential(Potential):
             self.density = replace(self.density, bounds=bounds, windows=self.windows)
             self._terms, self._built_with = self.density.terms(), (self.violation, self.windows)
         return self._terms
+
+    @property
+    def repeats_its_terms(self) -> bool:  # type: ignore[override]
+        return len(self._terms) <= MAX_RECORDED_TERMS
 
     def check_context(self) -> None:
         warn_of_late_handlers(self.density.program.handlers)
@@ -121,7 +127,7 @@ class PyroPotential(Potential):
             return None
         self.terms()
         pilot = copy.copy(self)
-        pilot._terms = self.density.terms(stride)
+        pilot._terms, pilot._accelerated = self.density.terms(stride), self._accelerated
         return pilot
 
     def constrain(self, points: Tensor) -> dict[str, Tensor]:

@@ -10,8 +10,10 @@ import pyro.distributions as dist
 import torch
 from pyro.distributions.util import sum_rightmost
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from ..layout import Layout
+from ..replay import is_recording
 from .enumeration import sum_out
 from .run import Block, Run
 from .sites import Site, is_data, jacobian_terms, tensors_in
@@ -63,7 +65,7 @@ def _log_prob(fn: Any, value: Tensor) -> Tensor:
         return sum_rightmost(_log_prob(fn.base_dist, value), fn.reinterpreted_batch_ndims)
     if type(fn) is not dist.Normal or fn.scale.numel() < MIN_SHARED_ROWS or 0 not in fn.scale.stride():
         return fn.log_prob(value)
-    scale = fn.scale[tuple(slice(None) if stride else slice(1) for stride in fn.scale.stride())]
+    scale = _compact(fn.scale)
     scores = (value - fn.loc) * (math.sqrt(0.5) / scale)
     return -(scale.log() + math.log(2 * math.pi) / 2) - scores * scores
 
@@ -88,6 +90,34 @@ def site_log_prob(site: Site, moving_support: bool = False) -> Tensor | None:
     if moving_support:
         log_prob = torch.where(support_of(fn).check(value), log_prob, -torch.inf)
     return torch.where(site["mask"], log_prob, 0.0) if isinstance(site["mask"], Tensor) else log_prob
+
+
+def _first_order_sum(site: Site) -> Tensor | None:
+    """The sum of the site's log density, for the two commonest kinds, in the fewest passes over the rows.
+
+    Only its value and its first derivatives are right, which is all that a recording holds.
+    """
+    fn, value = site["fn"], site["value"]
+    fn = fn.base_dist if type(fn) is dist.Independent else fn
+    if entry_mask(site) is not True or isinstance(site["scale"], Tensor):
+        return None
+    if type(fn) is dist.Normal:
+        scale, residuals = _compact(fn.scale), _compact(fn.loc) - value
+        shape = torch.broadcast_shapes(residuals.shape, fn.batch_shape)
+        if residuals.shape != shape:
+            return None
+        # Half the derivative comes from each factor, so one is held fixed and the other counts twice.
+        halves = (residuals * residuals.detach()).sum_to_size(scale.shape)
+        logs = (scale.log().sum() + scale.numel() * math.log(2 * math.pi) / 2) * (shape.numel() / max(1, scale.numel()))
+        return ((halves.detach() / 2 - halves) / (scale * scale)).sum() - logs
+    if type(fn) is dist.Bernoulli and "logits" in vars(fn) and not torch._C._functorch.is_batchedtensor(value):
+        return logsigmoid(fn.logits * (2 * value.to(fn.logits.dtype) - 1)).sum()
+    return None
+
+
+def _compact(tensor: Tensor) -> Tensor:
+    """Without the repeats that ``expand`` made."""
+    return tensor[tuple(slice(None) if stride else slice(1) for stride in tensor.stride())]
 
 
 def _without_padding(site: Site, log_prob: Tensor, blocks: Mapping[str, Block]) -> tuple[Tensor, Any]:
@@ -115,7 +145,9 @@ def log_joint(run: Run, dtype: torch.dtype, moving_supports: frozenset[str] = fr
     total: Tensor | float = 0.0
     enumerated = []
     for name, site in run.sites.items():
-        log_prob = site_log_prob(site, name in moving_supports)
+        plain = is_recording() and name not in moving_supports and not run.program.parallel and not run.blocks
+        log_prob = _first_order_sum(site) if plain else None
+        log_prob = site_log_prob(site, name in moving_supports) if log_prob is None else log_prob
         if log_prob is None:
             continue
         log_prob, scale = _without_padding(site, log_prob, run.blocks)

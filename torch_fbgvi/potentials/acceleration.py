@@ -1,0 +1,59 @@
+"""When a potential uses a recording of its model in place of the model, and how that is kept honest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from .replay import Replay
+
+# Numbers of points to record with. The recording needs one that divides none of the model's own sizes.
+PRIMES = (11, 13, 17)
+
+Differentiate = Callable[[Tensor], Sequence[Tensor]]
+"""From points that require a gradient to V, ∇V and the gradients in the parameters, by the model itself."""
+
+
+class Accelerator:
+    """The recording of one term of V."""
+
+    def __init__(self) -> None:
+        self.checked = False
+        """Whether it has been compared with the model since the user last had control."""
+        self._replay: Replay | None = None
+        self._hopeless = False
+
+    def prepare(self, model: Differentiate, points: Tensor, leaves: Sequence[Tensor], epsilon: float) -> Replay | None:
+        """A recording that agrees with `model` on the first and the last of `points`, or None."""
+        if self.checked or self._hopeless:
+            return self._replay
+        trial = points[[0, -1]].detach()
+        try:
+            expected = model(trial.clone().requires_grad_())
+        except Exception:
+            return None  # The caller's own call will judge that.
+        if not all(part.isfinite().all() for part in expected):
+            return None
+        for count in (None, *PRIMES) if self._replay else PRIMES:
+            try:
+                if count is not None:
+                    # Other points than those of the trial, so that a frozen value shows.
+                    inputs = (trial[0] + 1e-3 * (1 + trial[0].abs())).expand(count, -1).clone().requires_grad_()
+                    self._replay = Replay(lambda: model(inputs), [inputs, *leaves])  # noqa: B023
+                assert self._replay is not None
+                if _agree(self._replay(len(expected), trial, *leaves), expected, epsilon):
+                    self.checked = True
+                    return self._replay
+            except Exception:
+                continue
+        self._replay, self._hopeless = None, True
+        return None
+
+
+def _agree(found: Sequence[Tensor], expected: Sequence[Tensor], epsilon: float) -> bool:
+    return all(
+        one.shape == other.shape and bool(((one - other).abs() <= 1000 * epsilon * (1 + other.abs().max())).all())
+        for one, other in zip(found, expected, strict=True)
+        if other.numel()
+    )
