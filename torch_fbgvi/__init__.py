@@ -6,7 +6,7 @@ from .estimators.hessian import smoothness
 from .fitting import bwgd, fit, laplace
 from .gaussian import FBGVIOptimizer, GaussianVariational
 from .guide import AutoFBGVI
-from .posterior import Posterior, load
+from .posterior import Posterior, Refined, load
 from .potentials.base import Potential
 from .potentials.data import from_data
 from .potentials.log_prob import from_log_prob
@@ -26,6 +26,7 @@ __all__ = [
     "LogisticPotential",
     "Posterior",
     "Potential",
+    "Refined",
     "bwgd",
     "estimators",
     "fit",

@@ -9,7 +9,7 @@ import torch
 import torch_fbgvi as fbgvi
 from tests import exact
 from tests.exact import fit, fit_pyro
-from torch_fbgvi.reports.importance import smooth
+from torch_fbgvi.sampling.importance import smooth
 
 
 def unknown_variance(outcomes):
@@ -47,7 +47,7 @@ def test_a_high_k_hat_alone_raises_no_alarm():
 def test_the_funnel_is_unreliable_though_converged(seed):
     report = fit(fbgvi.from_pyro(exact.funnel), seed=seed).diagnose(seed=seed)
     assert (report.converged, report.reliable, next(iter(report.departures))) == (True, False, "v")
-    assert "NUTS" in report.remedy
+    assert "refine()" in report.remedy
     assert "reparameterise 'v'" in report.remedy
 
 
@@ -83,7 +83,7 @@ def test_smoothing_matches_arviz(spread):
 @pytest.mark.parametrize("seed", range(3))
 def test_correction_repairs_eight_schools(seed):
     posterior, (means, sds) = fit_pyro(exact.eight_schools), exact.eight_schools_moments()
-    assert "corrected=True" in posterior.diagnose(seed=seed).remedy
+    assert "refine()" in posterior.diagnose(seed=seed).remedy
 
     def error(corrected):
         row = posterior.summary(corrected=corrected, seed=seed)["tau"]

@@ -10,16 +10,19 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from ..basics.clock import Clock, OutOfTimeError
 from ..basics.errors import InputError, warn
 from ..posterior import files
 from ..posterior.files import PathLike, Result
 from ..potentials.base import Potential
 from ..potentials.calls import user_code
-from ..solvers.base import Outcome, Solver, Step
+from ..solvers.base import Iterate, Outcome, Solver, Step
 from ..solvers.measurement import measure
+from ..solvers.modes import Mode, Survey, better_mode, survey
 
 _RUNNING = Outcome("running", "It had not finished when this snapshot was taken.")
 _INTERRUPTED = Outcome("interrupted", "It was interrupted. Continue with fit(potential, init=posterior).")
+_OUT_OF_TIME = Outcome("max_seconds", "Its time ran out. Continue with fit(potential, init=posterior).")
 _STOPPED = Outcome("stopped", "The callback stopped it. Continue with fit(potential, init=posterior).")
 
 
@@ -36,6 +39,7 @@ class Loop:
     callback: Callable[[Result], Any] | None
     checkpoint: PathLike | None
     checkpoint_every: int
+    clock: Clock
     history: list[Step] = field(default_factory=list)
     _warned: bool = False
 
@@ -58,17 +62,35 @@ class Loop:
         """Note the family that was chosen, which must be that of any checkpoint taken over."""
         _check_setting("family", self.settings.setdefault("family", name), name)
 
-    def run(self, solver: Solver) -> Result:
-        """Step until the solver, the budget or the user ends it."""
+    def run(self, solver: Solver, restart: Callable[[Iterate], Solver] | None = None) -> Result:
+        """Step until the solver, the budget or the user ends it. With `restart`, go on from any better optimum."""
+        found, fresh = None, solver.outcome is None
         try:
             outcome = self._steps(solver)
+            while restart and fresh and outcome and outcome.status in ("converged", "max_draws"):
+                found, better = self._search(solver)
+                if better is None:
+                    break
+                found, solver = None, restart(better)
+                outcome = self._steps(solver)
             # Saved before the verdict on a spent budget, which is no part of the run and may raise.
             self._save(solver, outcome or _RUNNING)
             outcome = outcome or solver.out_of_steps()
-        except KeyboardInterrupt:
-            outcome = _INTERRUPTED
+        except (KeyboardInterrupt, OutOfTimeError) as error:
+            outcome = _OUT_OF_TIME if isinstance(error, OutOfTimeError) else _INTERRUPTED
             self._save(solver, outcome)
-        return self._result(solver, outcome, solver.elbo())
+        return self._result(solver, outcome, solver.elbo())._replace(survey=found)
+
+    def _search(self, solver: Solver) -> tuple[Survey, Iterate | None]:
+        """The other optima, and one to go on from if it is better."""
+        potential, (mean, factor, values), seed = self.potential, solver.iterate, self.settings["seed"]
+        before = potential.num_gradients
+        with potential.parameters.at(potential.parameters.values(values)):
+            found = survey(potential, mean, factor, seed, self.clock)
+            better = better_mode(potential, Mode(mean, factor, solver.elbo()), found, seed, self.clock)
+        last = self.history[-1]
+        self.history[-1] = last._replace(num_gradients=last.num_gradients + potential.num_gradients - before)
+        return found, None if better is None else Iterate(better.mean, better.factor, values)
 
     def _steps(self, solver: Solver) -> Outcome | None:
         total = self.max_steps if self.settings["lr"] is not None else None
@@ -76,6 +98,8 @@ class Loop:
             total=total, initial=len(self.history), desc=self.method, unit=" steps", disable=not self.progress
         ) as bar:
             while solver.outcome is None and len(self.history) < self.max_steps:
+                if self.history:
+                    self.clock.check()
                 step = self._step(solver)
                 self.history.append(step)
                 if self.progress:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import torch
 
 from .. import families
+from ..basics.clock import Clock
 from ..basics.errors import InputError, check_count, check_positive, warn
 from ..basics.tensors import map_tensors, ordinary_modes, resolve_seed, working_dtype
 from ..estimators import Estimator, Stein
@@ -44,6 +46,7 @@ def fit(
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
     max_draws: int = MAX_DRAWS,
+    max_seconds: float | None = None,
     init: Posterior | GaussianVariational | None = None,
     learn_params: bool = True,
     callback: Callable[[Posterior], Any] | None = None,
@@ -68,7 +71,9 @@ def fit(
         tolerance: The error to accept in any mean (in posterior sds) or log sd, Monte Carlo error included.
         max_steps: The budget of steps. With `lr`, the exact number of steps.
         max_draws: The most draws that one step may use. It is raised to the least that the dimension needs.
-        init: A warm start: an earlier posterior, or a Gaussian in unconstrained space.
+        max_seconds: Return the current iterate, with the status "max_seconds", at the first step after this time.
+        init: A warm start: an earlier posterior, or a Gaussian in unconstrained space. It also picks the mode.
+            Without it, the fit ends with a search for a better optimum.
         learn_params: Whether to learn the model's ``pyro.param`` and module parameters, or hold them fixed.
         callback: Called after each step with the current `Posterior`. Returning True stops the fit.
         checkpoint: A file to write every `checkpoint_every` steps and at the end. `load` opens it too.
@@ -89,6 +94,7 @@ def fit(
     method = _Method(
         "preconditioned" if precondition else "plain", lr, estimator, family, init, learn_params, tolerance, max_draws
     )
+    method.clock = Clock(max_seconds)
     return method.run(
         check_potential(potential), seed, max_steps, progress, record, callback, checkpoint, checkpoint_every, resume
     )
@@ -167,6 +173,7 @@ class _Method:
                 f"init must be a Posterior or a GaussianVariational, but got {type(self.init).__name__}. "
                 "For a starting point, write GaussianVariational(point, scale_tril=0.1)."
             )
+        self.clock = Clock()
         self.gaussian = self.init.gaussian if isinstance(self.init, Posterior) else self.init
 
     def run(
@@ -192,7 +199,9 @@ class _Method:
 
         def job(potential: Potential) -> Result:
             path = checkpoint if checkpoint is None else archive.check_destination(checkpoint)
-            loop = Loop(potential, name, settings, max_steps, progress, record, on_step, path, checkpoint_every)
+            loop = Loop(
+                potential, name, settings, max_steps, progress, record, on_step, path, checkpoint_every, self.clock
+            )
             state = loop.saved_state() if resume else None
             loop.settings["seed"] = resolve_seed(loop.settings["seed"])
             family = families.choose(
@@ -202,10 +211,11 @@ class _Method:
                 plain=self.lr is not None or self.estimator not in (None, Stein()),
             )
             loop.set_family(family.name)
-            solver = self._solver(potential, family, loop.settings["seed"])
+            adaptive = functools.partial(self._adaptive, potential, family, loop.settings["seed"])
+            solver = self._solver(potential, family, loop.settings["seed"], adaptive)
             if state is not None:
                 solver.load_state_dict(state)
-            return loop.run(solver)
+            return loop.run(solver, adaptive if self.init is None and isinstance(solver, AdaptiveSolver) else None)
 
         return _finish(potential, job)
 
@@ -214,12 +224,11 @@ class _Method:
         numbers = {name: value for name, value in vars(estimator).items() if isinstance(value, (int, float))}
         return f"{type(estimator).__name__}({', '.join(f'{name}={value}' for name, value in numbers.items())})"
 
-    def _solver(self, potential: Potential, family: Family, seed: int) -> Solver:
+    def _adaptive(self, potential: Potential, family: Family, seed: int, start: Iterate | None) -> Solver:
+        return AdaptiveSolver(potential, start, family, self.learn_params, self.tolerance, self.max_draws, seed)
+
+    def _solver(self, potential: Potential, family: Family, seed: int, adaptive: Callable[..., Solver]) -> Solver:
         start = self._warm_start(potential)
-
-        def adaptive(start: Iterate | None) -> Solver:
-            return AdaptiveSolver(potential, start, family, self.learn_params, self.tolerance, self.max_draws, seed)
-
         if self.lr is None and self.estimator in (None, Stein()):
             return adaptive(start)
         _refuse_parameters(potential, self.learn_params)

@@ -1,5 +1,7 @@
-"""What the user holds after a fit, and its files."""
+"""What a fit and a refinement return, and their files."""
 
-from .posterior import Posterior, load
+from .loading import load
+from .posterior import Posterior
+from .refined import Refined
 
-__all__ = ["Posterior", "load"]
+__all__ = ["Posterior", "Refined", "load"]

@@ -13,6 +13,7 @@ from ..basics.tensors import map_tensors, working_dtype
 from ..families import Factor, restore
 from ..potentials.base import Potential
 from ..solvers.base import Step
+from ..solvers.modes import Survey
 from . import archive
 from .archive import PathLike
 
@@ -36,6 +37,10 @@ class Result(NamedTuple):
     history: list[Step]
     fingerprint: Tensor | None = None
     """V at two points of the posterior and its whitened gradient at the first, by which a file recognises its model."""
+    survey: Survey | None = None
+    """The other optima, if the fit looked for them. It is not saved."""
+    refinement: Any = None
+    """What `refine` made of the fit, as tensors and plain data."""
 
 
 def fingerprint(result: Result, potential: Potential) -> Tensor:
@@ -51,7 +56,7 @@ def fingerprint(result: Result, potential: Potential) -> Tensor:
 def write(path: PathLike, result: Result, potential: Potential, checkpoint: dict[str, Any] | None = None) -> None:
     """Write a file of the current format. Whatever happens, `path` holds the old file or the new one, whole."""
     content = {
-        **result._asdict(),
+        **{field: value for field, value in result._asdict().items() if field != "survey"},
         "factor": result.factor.store(),
         "parameters": {str(name): value for name, value in result.parameters.items()},
         "history": [tuple(step) for step in result.history],
@@ -71,7 +76,9 @@ def read(path: PathLike, potential: Potential, strict: bool = True) -> tuple[Res
     content = archive.load(path)
     try:
         content = map_tensors(lambda tensor: tensor.to(potential.device, _dtype_on(potential.device, tensor)), content)
-        result = Result(*(content[field] for field in Result._fields))
+        result = Result(*(content[field] for field in Result._fields[:-2]))._replace(
+            refinement=content.get("refinement")
+        )
         result = result._replace(factor=restore(result.factor), history=[Step(*step) for step in result.history])
         layout, epsilon, checkpoint = content["layout"], content["epsilon"], content["checkpoint"]
     except (KeyError, TypeError) as error:

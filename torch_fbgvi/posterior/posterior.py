@@ -7,22 +7,31 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
+from ..basics.clock import Clock
 from ..basics.errors import check_count, warn
 from ..basics.tensors import ordinary_modes, resolve_seed
 from ..gaussian import GaussianVariational
-from ..potentials.base import Potential, check_potential
+from ..potentials.base import Potential
+from ..potentials.calls import user_code
 from ..potentials.variables import by_name
-from ..reports import arviz_export, importance, plots
-from ..reports.diagnosis import DIAGNOSIS_DRAWS, Diagnosis, diagnose
+from ..refining import ladder
+from ..refining.answer import Answer
+from ..reports import arviz_export, plots
+from ..reports.diagnosis import Diagnosis, diagnose
 from ..reports.nuts import NutsRun, run_nuts
 from ..reports.summary import Summary, summarize
+from ..sampling import importance
 from ..solvers.base import Step
+from ..solvers.modes import Mode, Survey
 from . import files
 from .files import PathLike, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from .refined import Refined
 
 # Draws behind a table or a plot. Their error in a mean is 0.016 sd or less, below the tolerance of a fit.
 REPORT_DRAWS = 4096
@@ -37,8 +46,8 @@ class Posterior:
     Attributes:
         gaussian: The `GaussianVariational`, in unconstrained space.
         potential: What was fitted.
-        status: "converged", or why not: "max_steps", "max_draws", "stalled", "imprecise", "diverged", "stopped",
-            "interrupted" or "running".
+        status: "converged", or why not: "max_steps", "max_draws", "max_seconds", "stalled", "imprecise", "diverged",
+            "stopped", "interrupted" or "running".
         message: The same in a sentence, with a remedy.
         elbo: The evidence lower bound, as estimated at the last step.
         history: One `Step` for each step.
@@ -46,12 +55,14 @@ class Posterior:
         method: "FB-GVI", "BWGD" or "Laplace".
     """
 
+    _survey: Survey | None = None
+
     def __init__(self, potential: Potential, result: Result) -> None:
         self.gaussian = GaussianVariational._of(result.mean.to(potential.dtype), result.factor)
         self.potential, self.params, self.method = potential, result.parameters, result.method
         self.status, self.message, self.elbo = result.status, result.message, result.elbo
         self.history: list[Step] = result.history
-        self._fingerprint = result.fingerprint
+        self._fingerprint, self._survey = result.fingerprint, result.survey
 
     @property
     def converged(self) -> bool:
@@ -78,8 +89,14 @@ class Posterior:
         return self._constrain(self._points(num_draws, corrected, seed))
 
     def predict(self, *args: Any, num_draws: int = 100, seed: int | None = None, **kwargs: Any) -> Any:
-        """For a `from_module` fit: ``module(*args, **kwargs)`` under drawn weights, with the draws first."""
-        return self.potential.predict(self.gaussian.sample(num_draws, seed), args, kwargs)
+        """Run the model on new arguments at posterior draws. The draws come first in every result.
+
+        For a Pyro model it is a dict by site. Known groups keep their posterior, and further entries of a plate are
+        drawn from their prior. For a `from_module` fit it is ``module(*args, **kwargs)``.
+        """
+        seed = resolve_seed(seed)
+        with self.potential.parameters.at(self.params):
+            return self.potential.predict(self._points(num_draws, False, seed), args, kwargs, seed)
 
     def summary(
         self,
@@ -90,15 +107,44 @@ class Posterior:
         seed: int = 0,
     ) -> Summary:
         """The mean, sd and quantiles of each scalar in constrained space, as a table. See `sample` for `corrected`."""
-        note = "" if self.converged else f"The fit has not converged ({self.status}). {self.message}"
-        return summarize(self._report_draws(num_draws, corrected, seed), quantiles, note)
+        return summarize(self._report_draws(num_draws, corrected, seed), quantiles, self._note())
 
     @ordinary_modes()
-    def diagnose(self, num_draws: int = DIAGNOSIS_DRAWS, *, seed: int = 0) -> Diagnosis:
-        """Whether to trust this fit, by importance sampling against the true density. Print the result."""
+    def diagnose(self, num_draws: int | None = None, *, seed: int = 0) -> Diagnosis:
+        """Whether to trust this fit, against the true density, on as many draws as that takes. Print the result."""
         unfinished = None if self.converged else self.message
+        seed = resolve_seed(seed)
+        with self.potential.parameters.at(self.params), user_code(), self.potential.accelerated():
+            return self.potential.run_together(
+                lambda x: diagnose(x, self._mode(), self._survey, unfinished, num_draws, seed)
+            )
+
+    @ordinary_modes()
+    def refine(self, seed: int | None = None, progress: bool = True, *, max_seconds: float | None = None) -> Refined:
+        """The posterior itself, by the cheapest means that passes its own check. It warns if none does.
+
+        In order, those are this Gaussian as it is, importance correction, partial centring and a refit, and many short
+        HMC chains, for each mode that holds mass. Ctrl-C returns what there is so far, marked as unreliable.
+
+        Args:
+            seed: Makes it repeatable and leaves the global generator alone. None takes a seed from that generator.
+            progress: Whether to show what it is doing.
+            max_seconds: After this time it returns what there is, with the status "max_seconds".
+        """
+        from .refined import Refined
+
+        clock, seed = Clock(max_seconds), resolve_seed(seed)
+
+        def job(potential: Potential) -> tuple[Answer, str]:
+            with tqdm(desc="Refining", bar_format="{desc} [{elapsed}]", disable=not progress) as bar:
+                announce = lambda means: bar.set_description_str(f"Refining: {means}")  # noqa: E731
+                return ladder.refine(potential, self._mode(), self._survey, self.converged, seed, clock, announce)
+
         with self.potential.parameters.at(self.params):
-            return diagnose(self.potential, self.gaussian, unfinished, num_draws, resolve_seed(seed))
+            refined = Refined(self, *self.potential.run_together(job))
+        if not refined.reliable:
+            warn(f"The refined answer is not to be trusted ({refined.status}). {refined.message}")
+        return refined
 
     @ordinary_modes()
     def nuts(
@@ -128,8 +174,17 @@ class Posterior:
     @ordinary_modes()
     def save(self, path: PathLike) -> None:
         """Write the fit to a file for `load`, atomically. The file holds neither the model nor its data."""
+        files.write(path, self._result(), self.potential)
+
+    def _note(self) -> str:
+        return "" if self.converged else f"The fit has not converged ({self.status}). {self.message}"
+
+    def _mode(self) -> Mode:
+        return Mode(*self.gaussian._working(), self.elbo)
+
+    def _result(self) -> Result:
         mean, factor = self.gaussian.mean.detach(), self.gaussian._root
-        result = Result(
+        return Result(
             mean,
             factor,
             self.params,
@@ -140,16 +195,17 @@ class Posterior:
             self.history,
             self._fingerprint,
         )
-        files.write(path, result, self.potential)
 
     @ordinary_modes()
     def _points(self, num_draws: int, corrected: bool, seed: int | None) -> Tensor:
         if not corrected:
             return self.gaussian.sample(num_draws, seed)
         with self.potential.parameters.at(self.params):
-            return importance.resample(
-                self.potential, self.gaussian, check_count("num_draws", num_draws), resolve_seed(seed)
-            )
+            count, (mean, factor) = check_count("num_draws", num_draws), self.gaussian._working()
+            return importance.resample(self.potential, mean, factor, count, resolve_seed(seed)).to(self.potential.dtype)
+
+    def _even_points(self, num_draws: int, seed: int) -> Tensor:
+        return self.gaussian._root.even_draws(self.gaussian.mean.detach(), num_draws, seed)
 
     def _constrain(self, points: Tensor) -> Any:
         with self.potential.parameters.at(self.params), torch.no_grad():
@@ -162,22 +218,4 @@ class Posterior:
         check_count("num_draws", num_draws, minimum=2)
         if corrected:
             return by_name(self.sample(num_draws, corrected=True, seed=seed))
-        return by_name(self._constrain(self.gaussian._root.even_draws(self.gaussian.mean.detach(), num_draws, seed)))
-
-
-@ordinary_modes()
-def load(path: PathLike, potential: Potential, *, strict: bool = True) -> Posterior:
-    """Open a file from `Posterior.save`, or a checkpoint, on the potential's device. It runs no code from the file.
-
-    Like a fit, it sets any learned parameters of the model to their fitted values.
-
-    Args:
-        path: The file.
-        potential: The same model, with the same data.
-        strict: False skips the check that the log density is the same, and compares only names and shapes.
-    """
-    posterior = Posterior(potential, files.read(path, check_potential(potential), strict)[0])
-    if not posterior.converged:
-        warn(f"The saved fit had not converged ({posterior.status}). {posterior.message}")
-    potential.parameters.assign(posterior.params)
-    return posterior
+        return by_name(self._constrain(self._even_points(num_draws, seed)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -22,6 +23,7 @@ from .couplings import find_couplings
 from .layout import Layout
 from .parameters import Parameters
 from .precision import InDouble, loses_digits
+from .variables import by_name
 
 T = TypeVar("T")
 
@@ -104,11 +106,23 @@ class Potential(ABC):
     def constrain(self, points: Tensor) -> Any:
         """Map points of shape (n, d) to the user's own space: a tensor, or a dict of them by name."""
 
-    def predict(self, points: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def scalars(self, points: Tensor) -> Tensor:
+        """The latents in the user's own space, side by side, of shape (n, k). Equal rows mean the same thing."""
+        values = by_name(self.constrain(points))
+        return torch.cat([values[name].reshape(len(points), -1).to(points) for name in self.layout.latents], 1)
+
+    def recentred(self, mean: Tensor, conditional_sds: Tensor) -> tuple[Potential, Tensor] | None:
+        """The same posterior in coordinates that should suit a Gaussian better, and `mean` in those, if any are known."""
+        return None
+
+    def original(self, points: Tensor) -> Tensor:
+        """Points of a `recentred` potential, in the coordinates of the one that the user built."""
+        return points
+
+    def predict(self, points: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any], seed: int) -> Any:
         """The model's output on new inputs, at each of the points of shape (n, d)."""
         raise InputError(
-            "predict needs a potential from from_module. For a Pyro model use pyro.infer.Predictive with AutoFBGVI, "
-            "and otherwise apply your own function to posterior.sample(n)."
+            "predict needs a potential from from_pyro or from_module. Apply your own function to posterior.sample(n)."
         )
 
     def run_together(self, job: Callable[[Potential], T]) -> T:
@@ -202,6 +216,16 @@ class Potential(ABC):
             return total
 
         return self._within_memory(run).nan_to_num(torch.inf, torch.inf, torch.inf)
+
+    def evaluate_apart(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """V and ∇V, where a point at which the model fails costs no other its result. There they are ∞ and zero."""
+        values, gradients, _ = self.evaluate(points)
+        if math.isfinite(values.sum() + gradients.sum()):
+            return values, gradients
+        if values.isnan().all() and (usable := self.values(points).isfinite()).any():
+            values[usable], gradients[usable], _ = self.evaluate(points[usable])
+        failed = ~(values + gradients.sum(1)).isfinite()
+        return values.masked_fill_(failed, torch.inf), gradients.masked_fill_(failed[:, None], 0.0)
 
     def gradients(self, points: Tensor) -> Tensor:
         """∇V at points of shape (n, d)."""

@@ -56,7 +56,7 @@ class ModulePotential(LogProbPotential):
         self._caller = _Caller(module)
         super().__init__(functools.partial(_with_weights, self._caller, log_prob), Variables(chosen))
 
-    def predict(self, points: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def predict(self, points: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any], seed: int) -> Any:
         def forward(point: Tensor) -> Any:
             return _with_weights(self._caller, lambda module: module(*args, **kwargs), self.constrain(point))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import torch
@@ -15,8 +16,11 @@ from ..potentials.pyro.potential import PyroPotential
 from ..potentials.variables import by_name
 
 
-def to_arviz(potential: Potential, points: Tensor, seed: int) -> Any:
-    """One chain, as an ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x."""
+def to_arviz(potential: Potential, points: Tensor, seed: int, statistics: dict[str, Tensor] | None = None) -> Any:
+    """An ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x.
+
+    With a sampler's `statistics`, of shape (chains, draws), the points are those chains, one after the other.
+    """
     try:
         import arviz
     except ImportError as error:
@@ -39,7 +43,9 @@ def to_arviz(potential: Potential, points: Tensor, seed: int) -> Any:
         warn(f"netCDF cannot store the slash in {quoted(slashed)}, so the export has a dot in its place.")
     dims = {_storable(name): list(map(_storable, own)) for name, own in dims.items()}
 
-    groups = {group: {name: value[None] for name, value in sites.items()} for group, sites in groups.items()}
+    chains = len(statistics["diverging"]) if statistics else 1
+    groups = {group: {k: v.unflatten(0, (chains, -1)) for k, v in sites.items()} for group, sites in groups.items()}
+    groups["sample_stats"] = statistics or {}
     parts = []
     # A log likelihood has no event dimensions, and ArviZ takes one list of dims for each name, so groups go singly.
     for group, sites in {**groups, "observed_data": data}.items():
@@ -48,6 +54,12 @@ def to_arviz(potential: Potential, points: Tensor, seed: int) -> Any:
         own = {name: dims[name][: array.ndim - leading] for name, array in arrays.items() if name in dims}
         if arrays:
             parts.append((group, arrays, own))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(More chains|Found chain dimension to be longer)")  # Lockstep chains are.
+        return _joined(arviz, parts)
+
+
+def _joined(arviz: Any, parts: list[Any]) -> Any:
     if arviz.__version__.startswith("0."):
         return arviz.concat(*(arviz.from_dict(**{group: arrays}, dims=own) for group, arrays, own in parts), copy=False)
     trees = [(group, arviz.from_dict({group: arrays}, dims=own)) for group, arrays, own in parts]

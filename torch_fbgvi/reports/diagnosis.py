@@ -7,20 +7,18 @@ import textwrap
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
+from ..basics.clock import Clock
 from ..basics.errors import check_count
-from ..gaussian import GaussianVariational
 from ..potentials.base import Potential
 from ..potentials.layout import quoted
-from .importance import MAX_K_HAT, Proposal, Weights, smooth
+from ..sampling.adequacy import examine
+from ..sampling.importance import MAX_K_HAT, Proposal, smooth
+from ..solvers.modes import Mode, Survey, weigh_modes
 
-# Draws from the Gaussian, and as many again from its heavy-tailed version. They place a mean to about 0.015 sd.
-DIAGNOSIS_DRAWS = 8192
-# The error in a mean (in sds) or in a log sd beyond which the Gaussian is called wrong.
-MAX_ERROR = 0.1
-# Draws at which gradients are compared, to rank the sites.
+# The most draws at which gradients are compared, to rank the sites.
 DEPARTURE_DRAWS = 256
+RELABELLED = "Other optima hold the same components in another order. They are the same answer, and are left out."
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,12 +35,15 @@ class Diagnosis:
         elbo: The evidence lower bound, with the standard error `elbo_se`.
         log_evidence: By importance sampling, with the standard error `log_evidence_se`. Both are too low when the
             weights collapse.
-        mean_error: The largest error of an unconstrained mean, in sds, as importance sampling estimates it.
+        mean_error: The largest error of an unconstrained mean, in sds, as importance sampling estimates it, or
+            a few HMC transitions where the weights collapse in a large model.
         sd_error: The same for a log sd.
         departures: By site, largest first: how far the gradient of the log density is from the Gaussian's, as a
             root mean square in units of the Gaussian's own. Zero is Gaussian, and one is far from it.
         verdict: What was found, in words.
         remedy: What to do about it. Empty for a reliable fit.
+        other_modes: The share of the mass, as its ELBO puts it, of each other mode that the search found.
+        relabelled: Whether the search met this same mode with its components in another order.
     """
 
     converged: bool
@@ -60,6 +61,8 @@ class Diagnosis:
     departures: dict[str, float]
     verdict: str
     remedy: str
+    other_modes: tuple[float, ...] = ()
+    relabelled: bool = False
 
     @property
     def reliable(self) -> bool:
@@ -79,6 +82,7 @@ class Diagnosis:
             "Sd of log weights": f"{self.log_weight_sd:.2f}",
             "ELBO": f"{self.elbo:.3f} ± {self.elbo_se:.3f}",
             "Log evidence": f"{self.log_evidence:.3f} ± {self.log_evidence_se:.3f}",
+            "Other modes found": ", ".join(f"{share:.1%} of the mass" for share in self.other_modes) or "none",
             "Least Gaussian sites": ", ".join(f"{k!r} ({v:.2f})" for k, v in list(self.departures.items())[:3]),
         }
         table = [f"  {label:<22}{text}" for label, text in rows.items()]
@@ -87,76 +91,64 @@ class Diagnosis:
 
 
 def diagnose(
-    potential: Potential, gaussian: GaussianVariational, unfinished: str | None, num_draws: int, seed: int
+    potential: Potential, fit: Mode, found: Survey | None, unfinished: str | None, num_draws: int | None, seed: int
 ) -> Diagnosis:
-    """Compare `gaussian` with the true density. `unfinished` is the message of a fit that has not converged."""
-    check_count("num_draws", num_draws, minimum=100)
-    # The Gaussian's own draws seldom reach the tails that it misses, so the moments come from heavier ones.
-    plain, heavy = (Proposal.around(gaussian, tails, num_draws, seed) for tails in (False, True))
+    """Compare a fit with the true density. `unfinished` is the message of one that has not converged."""
+    mean, factor, _ = fit
+    if num_draws is not None:
+        check_count("num_draws", num_draws, minimum=100)
+    modes = weigh_modes(potential, fit, found, seed, Clock()) if unfinished is None else None
     with potential.doubled():  # The rounding of a float32 sum would pass for weight, and for evidence.
-        plain_logs, heavy_logs = plain.log_weights(potential), heavy.log_weights(potential)
-    plain_weights, heavy_weights = smooth(plain_logs), smooth(heavy_logs)
-    mean_errors, sd_errors, proven = _moment_errors(heavy, heavy_weights)
-    departures = _departures(potential, Proposal.around(gaussian, False, DEPARTURE_DRAWS, seed))
-    worst = max(departures.values())
-    culprits = quoted([name for name, value in departures.items() if value >= worst / 2], 3)
-    correctable = not heavy_weights.collapsed
-    adequate = correctable and bool(proven.max() <= MAX_ERROR) and bool(plain_logs.isfinite().all())
+        adequate, errors, witness, pool = examine(potential, mean, factor, num_draws, seed, Clock())
+        num_draws = num_draws or len(pool)
+        logs = Proposal.around(mean, factor, False, num_draws, seed).log_weights(potential)
+        departures = _departures(
+            potential, Proposal.around(mean, factor, False, min(DEPARTURE_DRAWS, num_draws // 8), seed)
+        )
+    weights, worst, others = smooth(logs), max(departures.values()), tuple(modes.shares[1:] if modes else ())
+    adequate = adequate and bool(logs.isfinite().all()) and not others
 
-    errors = f"{float(mean_errors.max()):.2f} sd in a mean and {math.expm1(float(sd_errors.max())):.0%} in an sd"
-    errors += ", in unconstrained space"
-    reparameterise = f"reparameterise {culprits} (for a hierarchical model, swap the centred and non-centred forms)"
-    if plain.factor.family.misses_correlations:
-        reparameterise = f'use family="dense", which can hold correlations, or {reparameterise}'
+    culprits = quoted([name for name, value in departures.items() if value >= worst / 2], 3)
+    size = f"{errors.mean:.2f} sd in a mean and {math.expm1(errors.log_sd):.0%} in an sd, in unconstrained space"
+    remedy = f"Call refine() for the posterior itself. For a better Gaussian, reparameterise {culprits}."
+    if factor.family.misses_correlations:
+        remedy = f'{remedy[:-1]}, or use family="dense", which can hold correlations.'
     if unfinished is not None:
         verdict, remedy = "Unreliable: the optimizer did not converge.", unfinished
+    elif others:
+        verdict = f"Unreliable: the fit converged on one mode, and about {sum(others):.0%} of the mass lies elsewhere."
+        remedy = "Call refine(), which weighs the modes and draws from all of them."
+    elif adequate and witness == "HMC":
+        verdict = "Reliable: a few HMC transitions from the Gaussian's draws move no mean or sd by more than 0.1 sd."
+        verdict, remedy = f"{verdict} With so many latents the weights collapse, so the log evidence is too low.", ""
     elif adequate:
-        verdict, remedy = f"Reliable: the estimated errors are at most {errors}.", ""
-    elif correctable:
-        verdict = f"Unreliable: the fit converged, but a Gaussian is not good enough. It is off by up to {errors}."
-        remedy = (
-            "Correct it by importance sampling, with corrected=True in sample() or summary(). "
-            f"Otherwise {reparameterise}, or run NUTS with posterior.nuts()."
-        )
+        verdict, remedy = f"Reliable: the estimated errors are at most {size}.", ""
+    elif witness:
+        verdict = f"Unreliable: the fit converged, but a Gaussian is not good enough. It is off by up to {size}."
     else:
-        verdict = (
-            "Unreliable: the fit converged, but the posterior is too far from this Gaussian to check or correct it."
-        )
-        remedy = f"Run NUTS with posterior.nuts(), or {reparameterise}."
+        verdict = "Unreliable: the fit converged, but the posterior is too far from this Gaussian to measure how far."
 
-    # Dividing by the same estimate of the Gaussian's own mass cancels all the noise for a Gaussian target.
-    ratios, unit = (heavy_logs - heavy_logs.max()).exp(), heavy.gaussian_ratios()
+    relabelled = modes is not None and modes.relabelled
+    log_evidence, log_evidence_se = pool.log_evidence()
     return Diagnosis(
         converged=unfinished is None,
         gaussian_is_adequate=adequate,
-        k_hat=plain_weights.k_hat,
-        effective_sample_size=plain_weights.effective_draws,
+        k_hat=weights.k_hat,
+        effective_sample_size=weights.effective_draws,
         num_draws=num_draws,
-        log_weight_sd=plain_weights.log_sd,
-        elbo=float(plain_logs.mean()),
-        elbo_se=float(plain_logs.std()) / math.sqrt(num_draws),
-        log_evidence=float(heavy_logs.max() + (ratios.mean() / unit.mean()).log()),
-        log_evidence_se=float((ratios / ratios.mean() - unit / unit.mean()).std()) / math.sqrt(num_draws),
-        mean_error=float(mean_errors.max()),
-        sd_error=float(sd_errors.max()),
+        log_weight_sd=weights.log_sd,
+        elbo=float(logs.mean()),
+        elbo_se=float(logs.std()) / math.sqrt(num_draws),
+        log_evidence=log_evidence,
+        log_evidence_se=log_evidence_se,
+        mean_error=errors.mean,
+        sd_error=errors.log_sd,
         departures=departures,
-        verdict=verdict,
+        verdict=f"{verdict} {RELABELLED}" if relabelled else verdict,
         remedy=remedy,
+        other_modes=others,
+        relabelled=relabelled,
     )
-
-
-def _moment_errors(proposal: Proposal, weights: Weights) -> tuple[Tensor, Tensor, Tensor]:
-    """For each coordinate: the error of the mean, that of the log sd, and the larger one less its noise."""
-    sds = proposal.factor.marginal_sds()
-    first, second = torch.zeros_like(sds), torch.zeros_like(sds)
-    for white, column in proposal.weighted_blocks(weights.normalized):
-        offsets = proposal.factor.color(white) / sds
-        first += (column * offsets).sum(0)
-        second += (column * offsets.square()).sum(0)
-    mean_errors, sd_errors = first.abs(), (second - first.square()).clamp(min=1e-12).log().abs() / 2
-    # The largest of d errors of an exact fit is about this large.
-    noise = math.sqrt(2 * math.log(len(sds)) / weights.effective_draws)
-    return mean_errors, sd_errors, torch.maximum(mean_errors - noise, sd_errors - noise / math.sqrt(2))
 
 
 def _departures(potential: Potential, proposal: Proposal) -> dict[str, float]:

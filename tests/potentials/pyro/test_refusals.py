@@ -19,8 +19,8 @@ def unbounded_count():
 
 
 def local_latent():
-    with pyro.plate("rows", 30, subsample_size=6):
-        pyro.sample("effect", dist.Normal(0.0, 1.0))
+    for row in pyro.plate("rows", 30, subsample_size=6):
+        pyro.sample(f"effect_{row}", dist.Normal(0.0, 1.0))
 
 
 def optional_site(threshold):
@@ -41,7 +41,7 @@ def elsewhere():
         (lambda: rainfall(torch.tensor([1.0, -2.0])), "'rainfall' is outside the support.*-2"),
         (lambda: rainfall(torch.tensor([1.0, 1.0, 1.0, 1.0, -2.0]), 2), "'rainfall' is outside the support"),
         (unbounded_count, "'count' is a discrete latent.*Truncate"),
-        (local_latent, "'effect'.*Remove subsample_size"),
+        (local_latent, "'effect_0'.*remove subsample_size"),
         (lambda: optional_site(-0.5), "'bonus' comes and goes"),
         (lambda: optional_site(1.5), "'bonus' comes and goes"),
         (elsewhere, "different devices.*'y'"),

@@ -198,7 +198,8 @@ def _fill(chosen: Tensor, tensor: Tensor) -> Tensor:
 
 def _without_idle_entries(density: Density, scout: Scout) -> Density:
     """Leave out the masked entries of a latent that nothing uses: padding, and what `obs_mask` has observed."""
-    masks = {name: mask for name in scout.free if isinstance(mask := entry_mask(scout.sites[name]), Tensor)}
+    whole = [name for name, free in scout.free.items() if scout.shown[name] is free]
+    masks = {name: mask for name in whole if isinstance(mask := entry_mask(scout.sites[name]), Tensor)}
     if not masks:
         return density
     layout, start = density.layout, density.layout.start()

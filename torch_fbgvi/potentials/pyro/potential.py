@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -18,15 +18,16 @@ from ...basics.tensors import ordinary_modes
 from ..base import PILOT_ROWS, Potential, Term
 from ..batching import Batching, plan_batching
 from ..calls import user_code
+from .centring import choose_centring
 from .checks import bounds_kept
 from .discovery import discover
 from .handlers import outer_handlers, warn_of_late_handlers
 from .parameters import find_parameters
 from .run import Block, Program, Run
 from .scout import Scout
-from .sites import Site, is_derived
-from .subsampling import num_runs
-from .supports import circle_centre
+from .sites import Site, is_derived, subsampled_axes, tensors_in
+from .subsampling import SubsampledPlate, num_runs
+from .supports import circle_centre, support_of
 
 # An angle whose sd is this many radians reaches round the circle, where a Gaussian on the line gains without end.
 MAX_ANGLE_SD = 1.0
@@ -123,12 +124,53 @@ class PyroPotential(Potential):
     def pilot(self) -> Potential | None:
         plates = self.density.plates
         stride = min(max((p.size for p in plates), default=0) // PILOT_ROWS, num_runs(plates))
-        if stride < 2:
+        # Part of the data says nothing of the other rows' own latents.
+        names = [plate.name for plate in plates]
+        if stride < 2 or any(subsampled_axes(self.sites[name], names) for name in self.layout.latents):
             return None
         self.terms()
         pilot = copy.copy(self)
         pilot._terms, pilot._accelerated = self.density.terms(stride), self._accelerated
         return pilot
+
+    def scalars(self, points: Tensor) -> Tensor:
+        values = self.constrain(points)
+        for name in self.layout.latents:
+            if circle_centre(self.sites[name]["fn"]) is not None:
+                values[name] = torch.stack([values[name].cos(), values[name].sin()], -1)
+        return torch.cat([values[name].reshape(len(points), -1).to(points) for name in self.layout.latents], 1)
+
+    def recentred(self, mean: Tensor, conditional_sds: Tensor) -> tuple[Potential, Tensor] | None:
+        density, layout = self.density, self.layout
+        if density.program.parallel or len(density.paths) > 1:
+            return None
+        with user_code(grad=True):
+            run = Run(density.program, layout.split(mean.clone().requires_grad_()), density.first_blocks()).execute()
+        centring = {}
+        for name, sds in layout.split(conditional_sds).items():
+            if run.shown[name] is run.free[name] and layout.latents[name].active is None:
+                stretch = run.affines[name].scale.detach() if name in run.affines else 1.0  # type: ignore[attr-defined]
+                if found := choose_centring(run.sites[name]["fn"], sds * stretch):
+                    centring[name] = found
+        if not centring:
+            return None
+        other = copy.copy(self)
+        other.density = replace(density, program=replace(density.program, centring=centring))
+        other._terms, other.sites, other._draw_batching = other.density.terms(), self.sites, None
+        return other, self.original(mean[None])[0]
+
+    def original(self, points: Tensor) -> Tensor:
+        density, layout = self.density, self.layout
+
+        def mapped(point: Tensor) -> Tensor:
+            until = frozenset(density.program.centring or ())
+            run = Run(density.program, layout.split(point), density.first_blocks(), None, until).execute()
+            pairs = zip(layout.latents, point.split(layout.sizes), strict=True)
+            return torch.cat(
+                [run.affines[name](run.free[name]).reshape(-1).to(x) if name in until else x for name, x in pairs]
+            )
+
+        return self.batching.run_in_chunks(mapped, points, points[0]) if density.program.centring else points
 
     def constrain(self, points: Tensor) -> dict[str, Tensor]:
         if self._draw_batching is None:
@@ -139,7 +181,29 @@ class PyroPotential(Potential):
         density = self.density
         wanted = frozenset([*self.layout.latents, *self._derived])
         run = Run(density.program, self.layout.split(point), density.first_blocks(), density.paths[0], wanted)
-        return {name: site["value"] for name, site in run.execute().sites.items() if name in wanted}
+        values = {name: site["value"] for name, site in run.execute().sites.items() if name in wanted}
+        for name, transform in run.transforms.items():
+            if run.shown[name] is not run.free[name]:
+                by_row = any(tensor.ndim for tensor in tensors_in(support_of(run.sites[name]["fn"])))
+                values[name] = self._by_blocks(name, run) if by_row else transform(run.free[name])
+        return values
+
+    def _by_blocks(self, name: str, first: Run) -> Tensor:
+        """All rows of a latent in subsampled plates, whose support differs from row to row."""
+        site, density = first.sites[name], self.density
+        axes = subsampled_axes(site, first.blocks)
+
+        def joined(blocks: Mapping[str, Block], plates: Sequence[SubsampledPlate]) -> Tensor:
+            if not plates:
+                run = Run(density.program, first.free, blocks, density.paths[0], frozenset([name]))
+                return run.execute().sites[name]["value"]
+            plate, axis = plates[0], axes[plates[0].name] - site["fn"].event_dim
+            parts = [
+                joined({**blocks, plate.name: plate.block(at, plate.block_size)}, plates[1:]) for at in plate.starts
+            ]
+            return torch.cat(parts, axis).narrow(axis, 0, plate.size)
+
+        return joined(first.blocks, [plate for plate in density.plates if plate.name in axes])
 
     def _find_derived(self, scout: Scout) -> list[str]:
         """The derived sites that the continuous latents determine: not by a minibatch or a discrete value."""

@@ -14,13 +14,14 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Transform
+from torch.distributions import ComposeTransform, Transform
 from torch.distributions.constraints import Constraint, real
 
 from ...basics.errors import InputError
 from ..parameters import forget_pyro
 from ..variables import bijection
-from .sites import Site, is_derived, is_discrete, site_shape
+from .centring import Centring
+from .sites import Site, core, is_derived, is_discrete, site_shape, subsampled_axes
 from .supports import support_of
 
 
@@ -38,6 +39,8 @@ class Program:
     plate_nesting: int = 0
     handlers: tuple[Messenger, ...] = ()
     """Those that were around the call of `from_pyro`, outermost first."""
+    centring: Mapping[str, Centring] | None = None
+    """The sites whose coordinates are partly non-centred."""
 
     def __getstate__(self) -> dict[str, Any]:
         for leaf, _ in self.params.values():
@@ -94,6 +97,10 @@ class Run(Messenger):
         self._awaited = None if until is None else set(until)
         self.sites: dict[str, Site] = {}
         self.transforms: dict[str, Transform] = {}
+        self.affines: dict[str, Transform] = {}
+        """The part of a transform that the program's `centring` has added."""
+        self.shown: dict[str, Tensor] = {}
+        """`free`, cut down to the rows of `blocks`."""
 
     def execute(self) -> Run:
         """Run the model, and return this object with `sites` and `transforms` filled."""
@@ -169,10 +176,16 @@ class Run(Messenger):
         transform = bijection(name, support_of(fn))
         free = self._free_value(site, transform)
         shape = transform.inverse_shape(site_shape(site))
+        events = len(shape) - len(site_shape(site)) + fn.event_dim
+        for plate, dim in subsampled_axes(site, self.blocks).items():
+            free = free.index_select(dim - events, self.blocks[plate].indices)
         # Enumeration adds dimensions on the left of a prior that depends on a discrete latent.
         if free.shape != (shape[len(shape) - free.ndim :] if self.program.parallel else shape):
             raise changing_structure(name)
-        self.transforms[name] = transform
+        if self.program.centring and name in self.program.centring:
+            self.affines[name] = self.program.centring[name].affine(fn)
+            transform = ComposeTransform([self.affines[name], core(transform)])
+        self.transforms[name], self.shown[name] = transform, free
         site["value"] = transform(free)
 
     def _free_value(self, site: Site, transform: Transform) -> Tensor:

@@ -16,7 +16,7 @@ from ..layout import Layout
 from ..replay import is_recording
 from .enumeration import sum_out
 from .run import Block, Run
-from .sites import Site, is_data, jacobian_terms, tensors_in
+from .sites import Site, core, is_data, jacobian_terms, tensors_in
 from .supports import support_of, unwrap
 
 # Below this many rows, the short cut in `_log_prob` saves less than its own slicing costs.
@@ -165,7 +165,17 @@ def log_jacobian(run: Run, layout: Layout) -> Tensor | float:
     """The log Jacobian of the map from the coordinates of the fit to the run's latents."""
     total: Tensor | float = 0.0
     for name, transform in run.transforms.items():
-        value, free = run.sites[name]["value"], run.free[name]
-        if value is not free:
-            total = total + jacobian_terms(transform, free, value, layout.latents[name]).sum()
+        site, free = run.sites[name], run.shown[name]
+        if site["value"] is free:
+            continue
+        if free is run.free[name]:
+            total = total + jacobian_terms(transform, free, site["value"], layout.latents[name]).sum()
+            continue
+        batch_shape = site["value"].shape[: site["value"].ndim - site["fn"].event_dim]
+        terms = core(transform).log_abs_det_jacobian(free, site["value"]).reshape(*batch_shape, -1).sum(-1)
+        shown = [frame for frame in site["cond_indep_stack"] if frame.name in run.blocks]
+        terms, scale = _without_padding(
+            {**site, "scale": math.prod(frame.full_size / frame.size for frame in shown)}, terms, run.blocks
+        )
+        total = total + terms.sum() * scale
     return total

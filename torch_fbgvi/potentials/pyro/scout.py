@@ -18,7 +18,7 @@ from ...families.draws import normal
 from ..log_prob import START_SPREADS, TRIES_PER_SPREAD
 from . import checks
 from .run import Block, Program, Run
-from .sites import Site, site_shape, tensors_in
+from .sites import Site, site_shape, subsampled_axes, tensors_in
 from .subsampling import SubsampledPlate
 from .supports import unwrap
 
@@ -102,11 +102,10 @@ class Scout(Run):
     def _free_value(self, site: Site, transform: Transform) -> Tensor:
         name = site["name"]
         for frame in site["cond_indep_stack"]:
-            if frame.name in self.plates:
+            if frame.name in self.plates and not frame.vectorized:
                 raise InputError(
-                    f"Site {name!r} is a latent inside the subsampled plate {frame.name!r}, so its entries would "
-                    "mean different rows in each run. Remove subsample_size from that plate, or integrate the "
-                    "latent out."
+                    f"Site {name!r} is a latent inside a loop over the subsampled plate {frame.name!r}, so each run "
+                    "has other sites. Write `with pyro.plate(...)` in place of the loop, or remove subsample_size."
                 )
         like = self._template(site)
         on_prior, spread = STARTS[self.attempt]
@@ -115,6 +114,9 @@ class Scout(Run):
         if centre is not None:
             with torch.no_grad():
                 free = transform.inv(centre.to(like).expand(site_shape(site))).nan_to_num(0.0, 0.0, 0.0).to(like)
+        for plate, dim in subsampled_axes(site, self.plates).items():
+            axis = len(site_shape(site)) - site["fn"].event_dim + dim
+            free = free.index_select(axis, torch.arange(self.plates[plate].size, device=free.device) % free.shape[axis])
         if spread:
             generator = make_generator(like.device, name, self.attempt)
             free = free + spread * normal(1, free.numel(), generator, like.dtype).reshape(free.shape)

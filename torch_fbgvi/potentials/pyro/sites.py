@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from typing import Any
 
 import pyro.distributions as dist
@@ -45,6 +46,11 @@ def site_shape(site: Site) -> torch.Size:
     fn = site["fn"]
     sample_shape = site["args"][0] if site["args"] else site["kwargs"].get("sample_shape", ())
     return torch.Size(sample_shape) + fn.batch_shape + fn.event_shape
+
+
+def subsampled_axes(site: Site, plates: Container[str]) -> dict[str, int]:
+    """The batch dimension, counted from the right, of each of these plates that the site is in."""
+    return {frame.name: frame.dim for frame in site["cond_indep_stack"] if frame.name in plates and frame.vectorized}
 
 
 def tensors_in(thing: Any) -> list[Tensor]:

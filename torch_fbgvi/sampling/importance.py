@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
+from ..basics.clock import Clock
 from ..basics.errors import FitError, warn
 from ..basics.tensors import CPU, make_generator
 from ..families import Factor
 from ..families.draws import BLOCK_NUMBERS, normal
-from ..gaussian import GaussianVariational
 from ..potentials.base import Potential
 
 # Above this Pareto shape, importance sampling needs more draws than anyone can afford.
@@ -32,6 +32,10 @@ ADAPTATION_DRAWS_PER_DIM = 20
 # A pool holds this many candidates for each draw asked for, and never fewer than the second number.
 POOL_RATIO = 10
 MIN_POOL = 2**15
+# Beyond this dimension, draws are kept in float32, as offsets from a mean.
+LARGE_DIM = 1000
+# The most numbers in any set of draws that is kept: half a gigabyte.
+KEPT_NUMBERS = 2**27
 
 
 class Weights(NamedTuple):
@@ -92,9 +96,8 @@ class Proposal:
     keys: tuple[int | str, ...]
 
     @classmethod
-    def around(cls, gaussian: GaussianVariational, heavy: bool, count: int, seed: int) -> Proposal:
-        """Draws from `gaussian`, or from its heavy-tailed version."""
-        mean, factor = gaussian._working()
+    def around(cls, mean: Tensor, factor: Factor, heavy: bool, count: int, seed: int) -> Proposal:
+        """Draws from N(mean, L Lᵀ), or from its heavy-tailed version."""
         tail = math.sqrt(TAIL_WEIGHT / math.sqrt(len(mean))) if heavy else 0.0
         return cls(mean, factor, tail, count, (seed, "importance", heavy))
 
@@ -110,13 +113,6 @@ class Proposal:
                 white = (self.tail * white).sinh() / self.tail
             yield white, log_density
 
-    def weighted_blocks(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """z, and the matching part of `weights` as a column."""
-        start = 0
-        for white, _ in self.blocks():
-            yield white, weights[start : start + len(white), None]
-            start += len(white)
-
     def points(self, white: Tensor) -> Tensor:
         """x for each z."""
         return self.mean + self.factor.color(white)
@@ -125,38 +121,87 @@ class Proposal:
         """log(exp(-V) / proposal) at each draw."""
         return torch.cat([-potential.values(self.points(white)) - log_density for white, log_density in self.blocks()])
 
-    def gaussian_ratios(self) -> Tensor:
-        """The density of N(m, L Lᵀ) over that of the proposal, at each draw. Its expectation is one."""
-        return torch.cat([(self.factor.log_density(white) - own).exp() for white, own in self.blocks()])
 
-    def adapted(self, weights: Weights, count: int) -> Proposal:
-        """A fresh stream with the weighted mean and covariance of this one, if there are draws enough for those."""
-        mean, factor = self.mean, self.factor
-        if weights.effective_draws >= ADAPTATION_DRAWS_PER_DIM * len(mean):
-            first, second = torch.zeros_like(mean), factor.outer(mean[None] * 0, mean[None])
-            for white, column in self.weighted_blocks(weights.normalized):
-                first += (column * white).sum(0)
-                second += factor.outer(column * white, white)
-            mean, factor = self.points(first), factor.recolored(second - factor.outer(first[None], first[None]))
-        return Proposal(mean, factor, self.tail, count, (*self.keys, "adapted"))
+def compact(offsets: Tensor) -> Tensor:
+    """Offsets from a mean, in the dtype in which draws are kept."""
+    return offsets.float() if offsets.shape[-1] > LARGE_DIM else offsets
 
 
-def resample(potential: Potential, gaussian: GaussianVariational, num_draws: int, seed: int) -> Tensor:
+class Pool:
+    """Weighted draws from a proposal, to which more can be added.
+
+    Attributes:
+        offsets: From the proposal's mean, of shape (n, d).
+        logs: log(exp(-V) / proposal) at each.
+        gaussian_logs: The same with the Gaussian in the place of exp(-V). They serve as a control variate.
+    """
+
+    def __init__(self, potential: Potential, proposal: Proposal, clock: Clock) -> None:
+        self.potential, self.proposal, self._clock = potential, proposal, clock
+        self.offsets, self.logs, self.gaussian_logs = compact(proposal.mean[None][:0]), *[proposal.mean[:0]] * 2
+        self.grow(proposal.count)
+
+    def __len__(self) -> int:
+        return len(self.logs)
+
+    def grow(self, count: int) -> None:
+        """Add draws until there are `count`."""
+        more = replace(self.proposal, count=count - len(self), keys=(*self.proposal.keys, len(self)))
+        parts = [(self.offsets, self.logs, self.gaussian_logs)]
+        for white, log_density in more.blocks():
+            self._clock.check()
+            offsets = more.factor.color(white)
+            logs = -self.potential.values(more.mean + offsets) - log_density
+            parts.append((compact(offsets), logs, more.factor.log_density(white) - log_density))
+        self.offsets, self.logs, self.gaussian_logs = map(torch.cat, zip(*parts, strict=True))
+        self.weights = smooth(self.logs)
+
+    def log_evidence(self, inside: Tensor | None = None) -> tuple[float, float]:
+        """The log of the mass of exp(-V), at all draws or those `inside` some region, and its standard error."""
+        # Dividing by the same estimate of the Gaussian's own mass cancels all the noise for a Gaussian target.
+        ratios, unit = (self.logs - self.logs.max()).exp(), self.gaussian_logs.exp()
+        ratios = ratios if inside is None else ratios * inside
+        error = float((ratios / ratios.mean() - unit / unit.mean()).std()) / math.sqrt(len(self))
+        return float(self.logs.max() + (ratios.mean() / unit.mean()).log()), error
+
+    def can_adapt(self) -> bool:
+        """Whether there are effective draws enough to estimate a covariance."""
+        return self.weights.effective_draws >= ADAPTATION_DRAWS_PER_DIM * len(self.proposal.mean)
+
+    def adapted(self, count: int) -> Pool:
+        """Fresh draws, from a proposal with the weighted mean and covariance of these if it `can_adapt`."""
+        mean, factor, tail, _, keys = vars(self.proposal).values()
+        if self.can_adapt():
+            white, column = factor.whiten(self.offsets.to(mean)), self.weights.normalized[:, None]
+            first = (column * white).sum(0)
+            white = white - first
+            mean, factor = mean + factor.color(first), factor.recolored(factor.outer(column * white, white))
+        return Pool(self.potential, Proposal(mean, factor, tail, count, (*keys, "adapted")), self._clock)
+
+
+def choose(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Indices in proportion to `weights`, in random order. One is repeated only where its weight demands that."""
+    device, dtype = weights.device, weights.dtype
+    offset = torch.rand((), generator=generator, dtype=dtype, device=device)
+    levels = (torch.arange(count, dtype=dtype, device=device) + offset) / count
+    # In their own order, equal weights would be thinned with a fixed stride, which can pick the same few chains.
+    order = torch.randperm(len(weights), generator=generator, device=device)
+    cumulative = weights[order].cumsum(0)
+    chosen = order[torch.searchsorted(cumulative, levels * cumulative[-1]).clamp(max=len(weights) - 1)]
+    return chosen[torch.randperm(count, generator=generator, device=device)]
+
+
+def resample(potential: Potential, mean: Tensor, factor: Factor, num_draws: int, seed: int) -> Tensor:
     """Points of shape (num_draws, d), chosen from a larger pool in proportion to their smoothed weights."""
-    first = Proposal.around(gaussian, True, ADAPTATION_DRAWS, seed)
-    pool = first.adapted(smooth(first.log_weights(potential)), max(MIN_POOL, POOL_RATIO * num_draws))
-    weights = smooth(pool.log_weights(potential))
+    most = max(num_draws, 100, KEPT_NUMBERS // len(mean))
+    with potential.accelerated():
+        first = Pool(potential, Proposal.around(mean, factor, True, min(most, ADAPTATION_DRAWS), seed), Clock())
+        pool = first.adapted(min(most, max(MIN_POOL, POOL_RATIO * num_draws)))
+    weights = pool.weights
     if weights.collapsed:
         warn(
             f"The importance weights have collapsed (k-hat {weights.k_hat:.2f}, {weights.effective_draws:,.0f} "
-            f"effective draws of {pool.count:,}), so the corrected draws are unreliable. Use posterior.nuts()."
+            f"effective draws of {len(pool):,}), so the corrected draws are unreliable. Use posterior.refine()."
         )
-    # Systematic resampling repeats a candidate only where its weight demands it.
-    device, dtype = pool.mean.device, pool.mean.dtype
-    generator = make_generator(device, seed, "resample")
-    offset = torch.rand((), generator=generator, dtype=dtype, device=device)
-    levels = (torch.arange(num_draws, dtype=dtype, device=device) + offset) / num_draws
-    cumulative = weights.normalized.cumsum(0)
-    copies = torch.searchsorted(cumulative, levels * cumulative[-1]).bincount(minlength=pool.count)
-    chosen = torch.cat([white.repeat_interleave(n[:, 0], dim=0) for white, n in pool.weighted_blocks(copies)])
-    return pool.points(chosen[torch.randperm(num_draws, generator=generator, device=device)]).to(gaussian.mean.dtype)
+    chosen = choose(weights.normalized, num_draws, make_generator(mean.device, seed, "resample"))
+    return pool.proposal.mean + pool.offsets[chosen]

@@ -1,0 +1,179 @@
+"""The means of refinement, in order of cost, and how the answers for several modes become one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from .. import families
+from ..basics.clock import Clock, OutOfTimeError
+from ..basics.errors import InputError
+from ..basics.tensors import derive_seed
+from ..potentials.base import Potential
+from ..potentials.calls import user_code
+from ..sampling.adequacy import MANY_DIMS, MAX_ERROR, examine
+from ..sampling.importance import Pool, Proposal, compact
+from ..solvers.modes import Mode, Survey, settle, weigh_modes
+from .answer import Answer, most_draws
+from .chains import run_chains
+from .weighting import correct
+
+# The Gaussian stands as it is while its errors are within this share of what the verdict allows.
+GAUSSIAN_SHARE = 0.7
+# Rounds of partial centring, each chosen from the fit before it, and the nats that one must gain to earn another.
+CENTRING_ROUNDS = 3
+CENTRING_GAIN = 0.15
+# Modes whose means are this many sds apart, as each sees the other, are drawn from separately. Chains cross the rest.
+APART = 6.0
+# Draws that weigh each mode, and the largest standard error of a share that passes.
+WEIGHING_DRAWS = 8192
+MAX_SHARE_ERROR = 0.02
+
+STOPPED = {"interrupted": "it was interrupted", "max_seconds": "its time ran out"}
+
+
+def refine(
+    potential: Potential,
+    fit: Mode,
+    found: Survey | None,
+    converged: bool,
+    seed: int,
+    clock: Clock,
+    announce: Callable[[str], None],
+) -> tuple[Answer, str]:
+    """The answer and its status. When it is cut short, that is the best that there is so far."""
+    answer = Answer("Gaussian", "it has not been checked", {})
+    try:
+        with user_code(), potential.accelerated():
+            announce("other modes")
+            weighed = weigh_modes(potential, fit, found, seed, clock)
+            modes, notes = _apart(weighed.modes), {"relabelled": weighed.relabelled}
+            with potential.doubled():
+                if len(modes) > 1:
+                    answer = _mixture(potential, modes, seed, clock, announce)
+                else:
+                    alone = converged and len(weighed.modes) == 1
+                    for answer in _climb(potential, modes[0], alone, seed, clock, announce):  # noqa: B007
+                        pass
+    except (KeyboardInterrupt, OutOfTimeError) as error:
+        status = "max_seconds" if isinstance(error, OutOfTimeError) else "interrupted"
+        return answer._replace(
+            doubt=f"{STOPPED[status]}, and {answer.doubt or 'the draws are fewer than planned'}"
+        ), status
+    doubt = answer.doubt or ("" if weighed.complete else "there seem to be more modes than the search has found")
+    return answer._replace(doubt=doubt, evidence=answer.evidence | notes), "unreliable" if doubt else "converged"
+
+
+def _climb(
+    potential: Potential, mode: Mode, may_stand: bool, seed: int, clock: Clock, announce: Callable[[str], None]
+) -> Iterator[Answer]:
+    """Ever better answers for one mode."""
+    announce("importance sampling")
+    adequate, errors, witness, pool = examine(potential, mode.mean, mode.factor, None, seed, clock)
+    error = max(errors.mean, errors.log_sd)
+    gaussian = Answer("Gaussian", "", {"error": error, "witness": witness})
+    # Among many coordinates the largest error is mostly noise.
+    if (
+        may_stand
+        and adequate
+        and (errors.least if len(mode.mean) >= MANY_DIMS else error) <= GAUSSIAN_SHARE * MAX_ERROR
+    ):
+        yield gaussian
+        return
+    yield gaussian._replace(doubt="the Gaussian is not good enough")
+    if answer := correct(pool):
+        yield answer
+        return
+    del pool
+    announce("partial centring")
+    target, best = _recentre(potential, mode, seed, clock)
+
+    def original(answer: Answer) -> Answer:
+        if target is potential:
+            return answer
+        assert answer.centre is not None and answer.offsets is not None
+        blocks = answer.offsets.split(most_draws(len(mode.mean)) // 32)
+        offsets = torch.cat([compact(target.original(answer.centre + block) - mode.mean) for block in blocks])
+        return answer._replace(method=f"partial centring and {answer.method}", centre=mode.mean, offsets=offsets)
+
+    if target is not potential:
+        if answer := correct(Pool(target, Proposal.around(best.mean, best.factor, True, 512, seed), clock)):
+            yield original(answer)
+            return
+    announce("HMC")
+    with target.accelerated(many_calls=True):
+        yield from map(original, run_chains(target, best.mean, best.factor, seed, clock))
+
+
+def _recentre(potential: Potential, mode: Mode, seed: int, clock: Clock) -> tuple[Potential, Mode]:
+    """The coordinates in which a Gaussian has the highest ELBO, and that Gaussian."""
+    for _ in range(CENTRING_ROUNDS):
+        changed = potential.recentred(mode.mean, mode.factor.conditional_sds())
+        if changed is None:
+            break
+        other, start = changed
+        try:
+            family = families.choose(None, other, mode.factor.family)
+        except InputError:  # The new coordinates are coupled too densely.
+            break
+        refit = settle(other, start, family.adopt(mode.factor), seed, clock)
+        if refit is None or refit.elbo < mode.elbo - CENTRING_GAIN:
+            break
+        potential, mode, gain = other, refit, refit.elbo - mode.elbo
+        if gain < 2 * CENTRING_GAIN:
+            break
+    return potential, mode
+
+
+def _apart(modes: list[Mode]) -> list[Mode]:
+    """Of modes that overlap, the first."""
+    kept: list[Mode] = []
+    for mode in modes:
+        if all(min(x.factor.whiten(mode.mean - other.mean).norm() for x in (mode, other)) > APART for other in kept):
+            kept.append(mode)
+    return kept
+
+
+def _mixture(
+    potential: Potential, modes: list[Mode], seed: int, clock: Clock, announce: Callable[[str], None]
+) -> Answer:
+    """Each mode owns the points where its Gaussian is the highest. Its draws and its mass are those of that region."""
+    centre, count = modes[0].mean, min(WEIGHING_DRAWS, most_draws(len(modes[0].mean)) // len(modes))
+
+    def owner(points: Tensor) -> Tensor:
+        return torch.stack([x.elbo + x.factor.log_density(x.factor.whiten(points - x.mean)) for x in modes]).argmax(0)
+
+    parts, masses, answers = [], [], []
+    for index, mode in enumerate(modes):
+        own_seed = derive_seed(seed, index)
+        *_, answer = _climb(potential, mode, False, own_seed, clock, announce)
+        assert answer.centre is not None and answer.offsets is not None
+        points = answer.centre + answer.offsets
+        weights = (owner(points) == index) * (
+            torch.ones_like(points[:, 0]) if answer.weights is None else answer.weights
+        )
+        pool = Pool(potential, Proposal.around(mode.mean, mode.factor, True, count, own_seed), clock)
+        masses.append(pool.log_evidence(owner(mode.mean + pool.offsets) == index))
+        if not answer.doubt and (pool.weights.collapsed or not weights.sum() > 0):
+            answer = answer._replace(doubt="a mode is too far from a Gaussian to be weighed against the others")
+        parts.append((compact(points - centre), weights / weights.sum().clamp(min=1e-30)))
+        answers.append(answer._replace(offsets=None))
+    logs, errors = centre.new_tensor(masses).unbind(1)
+    shares = logs.softmax(0)
+    effective = centre.new_tensor([answer.evidence["effective_sample_size"] for answer in answers])
+    evidence = {
+        "effective_sample_size": float(1 / (shares.square() / effective).sum()),
+        "mode_weights": shares.tolist(),
+    }
+    if chained := [answer.evidence for answer in answers if "r_hat" in answer.evidence]:
+        evidence.update(
+            r_hat=max(x["r_hat"] for x in chained), num_divergences=sum(x["num_divergences"] for x in chained)
+        )
+    doubts = [answer.doubt for answer, share in zip(answers, shares, strict=True) if answer.doubt and share > 1e-3]
+    if not (shares * (1 - shares) * errors).norm() <= MAX_SHARE_ERROR:
+        doubts.append("the weights of the modes are uncertain")
+    offsets = torch.cat([part for part, _ in parts])
+    weights = torch.cat([share * part for share, (_, part) in zip(shares, parts, strict=True)])
+    return Answer("mixture", doubts[0] if doubts else "", evidence, centre, offsets, weights)

@@ -1,0 +1,148 @@
+"""How far a Gaussian's means and sds are from the true ones, on no more draws than the verdict needs."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..basics.clock import Clock
+from ..basics.tensors import make_generator
+from ..families import Factor
+from ..families.draws import BLOCK_NUMBERS, normal
+from ..potentials.base import Potential
+from .hmc import Chains
+from .importance import KEPT_NUMBERS, Pool, Proposal
+
+# The error in a mean (in sds) or in a log sd beyond which the Gaussian is called wrong.
+MAX_ERROR = 0.1
+# The draws grow fourfold from the first number to the second, which places a mean to about 0.015 sd.
+FIRST_DRAWS = 256
+MOST_DRAWS = 8192
+# A large model gets fewer, down to the second number, so that they hold no more numbers than this.
+MOST_NUMBERS = 2**23
+FEWEST_DRAWS = 100
+# Standard errors, beyond the largest that d coordinates show by chance, by which an early verdict must be clear.
+MARGIN = 2.0
+# From this dimension on, weights can collapse through many small departures that move no marginal.
+MANY_DIMS = 50
+# The chains that judge such a Gaussian, their transitions, and the first of those that counts.
+WITNESSES = 24
+TRANSITIONS = 9
+FIRST_COUNTED = 3
+# Chains that need more steps in a transition, or accept less than the second number, are far from their Gaussian.
+MOST_STEPS = 8
+LEAST_ACCEPTANCE = 0.5
+
+
+class Errors(NamedTuple):
+    """Of the Gaussian, for the worst unconstrained coordinate."""
+
+    mean: float
+    """In sds."""
+    log_sd: float
+    least: float
+    most: float
+    """Bounds on the larger of the two, given the noise."""
+
+
+class Adequacy(NamedTuple):
+    """A verdict and its evidence."""
+
+    adequate: bool
+    errors: Errors
+    witness: str
+    """"importance sampling", "HMC", or empty if neither could measure the errors."""
+    pool: Pool
+
+
+def examine(
+    potential: Potential, mean: Tensor, factor: Factor, num_draws: int | None, seed: int, clock: Clock
+) -> Adequacy:
+    """Judge N(mean, L Lᵀ), on `num_draws` draws or on as many as it takes."""
+    dim = len(mean)
+    most = min(MOST_DRAWS, MOST_NUMBERS // dim) if num_draws is None else min(num_draws, KEPT_NUMBERS // dim)
+    most = max(most, FEWEST_DRAWS)
+    # The Gaussian's own draws seldom reach the tails that it misses, so the moments come from heavier ones.
+    pool = Pool(
+        potential, Proposal.around(mean, factor, True, most if num_draws else min(FIRST_DRAWS, most), seed), clock
+    )
+    while True:
+        errors, collapsed, more = _weighted_errors(pool), pool.weights.collapsed, len(pool) > FIRST_DRAWS
+        if len(pool) >= most or (errors.most <= MAX_ERROR and not collapsed):
+            break
+        if more and (pool.weights.effective_draws < 30 or (errors.least > 1.5 * MAX_ERROR and not collapsed)):
+            break
+        pool.grow(min(most, 4 * len(pool)))
+    if pool.gaussian_logs.softmax(0)[pool.logs.isinf()].sum() > 1e-4:
+        return Adequacy(False, errors, "", pool)
+    vague = errors.least <= MAX_ERROR < errors.most and pool.weights.effective_draws < MOST_DRAWS / 16
+    if dim >= MANY_DIMS and (collapsed or vague):
+        moved = _moved_errors(potential, mean, factor, seed, clock)
+        return (
+            Adequacy(False, errors, "", pool)
+            if moved is None
+            else Adequacy(moved.least <= MAX_ERROR, moved, "HMC", pool)
+        )
+    return Adequacy(
+        not collapsed and errors.least <= MAX_ERROR, errors, "" if collapsed else "importance sampling", pool
+    )
+
+
+def _weighted_errors(pool: Pool) -> Errors:
+    """The same draws weighted to the Gaussian have known moments, so only the difference of the weights is noisy."""
+    sds = pool.proposal.factor.marginal_sds()
+    excess, rows = pool.logs.softmax(0) - pool.gaussian_logs.softmax(0), max(1, BLOCK_NUMBERS // len(sds))
+    sums = sds.new_zeros(4, len(sds))
+    for offsets, weights in zip(pool.offsets.split(rows), excess.split(rows), strict=True):
+        first = offsets / sds
+        squares = first.square()
+        second = squares - 1
+        sums += torch.stack([weights @ first, weights @ second, weights**2 @ squares, weights**2 @ second.square_()])
+    variances = (1 + sums[1] - sums[0].square()).clamp(min=1e-12)
+    errors = torch.stack([sums[0].abs(), variances.log().abs() / 2])
+    noise, chance = sums[2:].sqrt() * sds.new_tensor([[1.0], [0.5]]), math.sqrt(2 * math.log(len(sds)))
+    # One large weight must not excuse the very error that it shows.
+    excused = noise.clamp(max=pool.weights.effective_draws**-0.5)
+    least, most = (errors - chance * excused).max(), (errors + (chance / 2 + MARGIN) * noise).max()
+    return Errors(*torch.stack([*errors.amax(1), least, most]).tolist())
+
+
+def _moved_errors(potential: Potential, mean: Tensor, factor: Factor, seed: int, clock: Clock) -> Errors | None:
+    """HMC moves no moment of draws that are right. None if its chains can hardly move at all.
+
+    Each chain has a shadow that takes the same momenta under the Gaussian itself, and so shares most of its noise.
+    """
+    generator, sds = make_generator(mean.device, seed, "witness"), factor.marginal_sds()
+    shadow = normal(WITNESSES, len(mean), generator, mean.dtype)
+    chains, sums, acceptance = (
+        Chains(potential, mean, factor, shadow, generator),
+        shadow.new_zeros(2, *shadow.shape),
+        0.0,
+    )
+    for index in range(TRANSITIONS):
+        if chains.path / chains.step_size > MOST_STEPS:
+            return None
+        move = chains.move(clock, target=0.7)
+        shadow = move.angle.cos()[:, None] * shadow + move.angle.sin()[:, None] * move.momentum
+        if index >= FIRST_COUNTED:
+            true, gaussian = factor.color(chains.white) / sds, factor.color(shadow) / sds
+            sums += torch.stack([true - gaussian, true.square() - gaussian.square()]) / (TRANSITIONS - FIRST_COUNTED)
+            acceptance += float(move.acceptance.mean()) / (TRANSITIONS - FIRST_COUNTED)
+    (first, second), noise = sums.mean(1), sums.std(1) / WITNESSES**0.5
+    variances = (1 + second - first.square()).clamp(min=0.01)
+    errors, noise = (
+        torch.stack([first.abs(), variances.log().abs() / 2]),
+        noise / torch.stack([sds / sds, 2 * variances.clamp(min=1)]),
+    )
+    # A site with a few entries gets no allowance for the thousands beside it. A large one is also judged as a whole.
+    bounds = []
+    for site, its_noise in zip(*(x.split(potential.layout.sizes, 1) for x in (errors, noise)), strict=True):
+        if site.numel():
+            chance = 1.3 * math.sqrt(2 * math.log(site.shape[1])) + 0.5
+            typical = (site.square() - its_noise.square()).mean(1).clamp(min=0).sqrt()
+            bounds += [(site - chance * its_noise.maximum(its_noise.mean(1, keepdim=True))).max(), typical.max()]
+    least = float(torch.stack(bounds).max())
+    return Errors(*errors.amax(1).tolist(), least, float(errors.max())) if acceptance >= LEAST_ACCEPTANCE else None
