@@ -19,6 +19,7 @@ def _fresh_globals():
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
     pyro.clear_param_store()
+    torch.distributions.Distribution.set_default_validate_args(True)  # torch.compile turns it off for good.
     yield
     torch.set_default_dtype(torch.float32)
 

@@ -132,4 +132,4 @@ def test_a_bare_model_is_refused():
 
 def test_a_dense_fit_beyond_memory_is_refused():
     with pytest.raises(fbgvi.FBGVIError, match=r'limit is d = .*family="diagonal"'):
-        fit(fbgvi.from_log_prob(lambda x: -x @ x, 500_000))
+        fit(fbgvi.from_log_prob(lambda x: -x @ x, 500_000), family="dense")

@@ -7,7 +7,10 @@ import pyro.distributions as dist
 import pytest
 import scipy.stats
 import torch
-from pyro.infer import SVI, Predictive, Trace_ELBO
+from pyro import poutine
+from pyro.infer import Predictive, Trace_ELBO
+from pyro.infer.autoguide import init_to_sample, init_to_value
+from pyro.infer.reparam import NeuTraReparam
 from torch.testing import assert_close
 
 import torch_fbgvi as fbgvi
@@ -160,12 +163,42 @@ def test_it_follows_to():
 
 def test_misuse_says_what_to_do():
     guide = fbgvi.AutoFBGVI(constrained)
-    for use in (guide, guide.median, guide.get_posterior, guide.sample_latent):
+    for use in (guide.median, guide.get_posterior, guide.sample_latent, guide.diagnose):
         with pytest.raises(fbgvi.FBGVIError, match=r"guide\.fit"):
             use()
-    with pytest.raises(fbgvi.FBGVIError, match="not trained by SVI"):
-        SVI(constrained, fitted(constrained), pyro.optim.Adam({}), Trace_ELBO()).step()
-    with pytest.raises(fbgvi.FBGVIError, match="init_scale"):
-        fbgvi.AutoFBGVI(constrained, init_scale=0.1)
+    with pytest.raises(fbgvi.FBGVIError, match="no option 'rank'"):
+        fbgvi.AutoFBGVI(constrained, rank=3)
     with pytest.raises(fbgvi.FBGVIError, match="not saved by"):
         guide.load_state_dict({"loc": torch.zeros(2)})
+    guide()
+    with pytest.warns(fbgvi.FBGVIWarning, match="not been trained"):
+        guide.median()
+
+
+def square_root():
+    root = pyro.sample("root", dist.Normal(1.0, 3.0))
+    pyro.sample("square", dist.Normal(root**2, 0.3), obs=torch.tensor(16.0))
+
+
+@pytest.mark.parametrize(("start", "root"), [(init_to_value(values={"root": -2.0}), -4.0), (init_to_sample, 4.0)])
+def test_only_a_start_with_values_picks_the_mode(start, root):
+    assert fitted(square_root, init_loc_fn=start).median()["root"] == pytest.approx(root, abs=0.01)
+
+
+def test_a_block_picks_sites_and_hides_no_data():
+    outcomes = torch.randn(3, 4, 2)
+    part, whole = fitted(poutine.block(nested, expose=["shift"]), outcomes), fitted(nested, outcomes)
+    assert_close(part.median(), {"shift": whole.median()["shift"]}, rtol=0, atol=0.02)
+    assert list(part()) == ["shift"]
+
+
+def test_neutra_whitens_the_posterior():
+    features, outcomes = exact.regression_data(10, 2)
+    neutra = NeuTraReparam(fitted(exact.regression, features, outcomes))
+    model, white = neutra.reparam(exact.regression), torch.randn(5, 2)
+    traces = [
+        poutine.trace(poutine.condition(model, {"w_shared_latent": z})).get_trace(features, outcomes) for z in white
+    ]
+    excess = torch.stack([trace.log_prob_sum() for trace in traces]) + white.square().sum(1) / 2
+    assert excess.std() < 0.02
+    assert_close(neutra.transform_sample(white)["w"], torch.stack([trace.nodes["w"]["value"] for trace in traces]))

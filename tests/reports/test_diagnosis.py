@@ -24,7 +24,7 @@ def test_the_log_evidence_of_a_conjugate_model(rows, seed):
     outcomes = 1 + 2 * torch.randn(rows)
     scale = torch.linalg.cholesky(2 / 3 * (torch.eye(rows) + 4))
     evidence = dist.MultivariateStudentT(6.0, torch.zeros(rows), scale).log_prob(outcomes).item()
-    report = fit_pyro(unknown_variance, outcomes).diagnose(seed=seed)
+    report = fit_pyro(unknown_variance, outcomes).diagnose(8192, seed=seed)
     assert abs(report.log_evidence - evidence) < min(0.02, 4 * report.log_evidence_se)
     assert report.elbo + 2 * report.elbo_se < evidence
 
@@ -38,7 +38,7 @@ def test_an_exact_fit_is_reliable(dim):
 
 
 def test_a_high_k_hat_alone_raises_no_alarm():
-    report = fit(fbgvi.LogisticPotential(*exact.logistic_data(1500, 2))).diagnose()
+    report = fit(fbgvi.LogisticPotential(*exact.logistic_data(1500, 2))).diagnose(8192)
     assert report.k_hat > 0.7
     assert report.reliable
 

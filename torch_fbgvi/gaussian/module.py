@@ -170,8 +170,8 @@ class GaussianVariational(nn.Module):
             return None
         if self.mean.grad is None or self._stretch.grad is None or self._tally.grad is None:
             raise FitError("The loss does not depend on draws from q. Compute it from q(num_draws), not from q.mean.")
-        parts = (x.to(dtype) for x in (self.mean.grad, self._stretch.grad, self._tally.grad))
-        return tally.read(self._root.to(dtype), *parts, self._passes, unscaled)  # type: ignore[call-arg]
+        gradient, cross, counts = (x.to(dtype) for x in (self.mean.grad, self._stretch.grad, self._tally.grad))
+        return tally.read(self._root.to(dtype), gradient, cross, counts, self._passes, unscaled)
 
     def _count_pass(self) -> None:
         """Called as a backward pass reaches q. The count starts afresh where the gradients do."""

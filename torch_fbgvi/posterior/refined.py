@@ -89,7 +89,7 @@ class Refined(Posterior):
     def to_arviz(self, num_draws: int = 1000, *, corrected: bool = False, seed: int = 0) -> Any:
         """ArviZ data. From HMC it holds every chain, with its statistics, thinned to about `num_draws` in all."""
         _, _, _, centre, offsets, _, statistics = self._answer
-        if statistics is None or offsets is None:
+        if statistics is None or centre is None or offsets is None:
             return super().to_arviz(num_draws, seed=seed)
         length, chains = statistics["diverging"].shape
         stride = max(1, min(length // 4, length * chains // check_count("num_draws", num_draws)))

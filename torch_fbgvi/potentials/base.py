@@ -112,7 +112,7 @@ class Potential(ABC):
         return torch.cat([values[name].reshape(len(points), -1).to(points) for name in self.layout.latents], 1)
 
     def recentred(self, mean: Tensor, conditional_sds: Tensor) -> tuple[Potential, Tensor] | None:
-        """The same posterior in coordinates that should suit a Gaussian better, and `mean` in those, if any are known."""
+        """The same posterior in coordinates that suit a Gaussian better, if any are known, and `mean` in those."""
         return None
 
     def original(self, points: Tensor) -> Tensor:

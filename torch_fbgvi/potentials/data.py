@@ -57,7 +57,7 @@ def from_data(
 class DataPotential(LogProbPotential):
     """V = -log prior - log Jacobian - Σ over batches of the log likelihood."""
 
-    repeats_its_terms = False  # type: ignore[assignment]
+    repeats_its_terms = False
 
     def __init__(
         self,

@@ -42,8 +42,8 @@ def check_loader(loader: Any, sharded: bool) -> None:
         if one != other:
             raise InputError(_EVERY_ROW.format("its sampler picks other rows in each pass"))
     elif not isinstance(loader, Sequence):
-        one, other = (_digest(loader, seed) for seed in (0, 1))
-        if not all(math.isclose(a, b, rel_tol=1e-9) for a, b in zip(one, other, strict=True)):
+        digests = zip(_digest(loader, 0), _digest(loader, 1), strict=True)
+        if not all(math.isclose(a, b, rel_tol=1e-9) for a, b in digests):
             raise InputError(_EVERY_ROW.format("two passes gave other data, and it must repeat its data"))
 
 

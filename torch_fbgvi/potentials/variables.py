@@ -8,12 +8,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Transform, biject_to
-from torch.distributions.constraints import Constraint
+from torch.distributions import IndependentTransform, Transform, biject_to
+from torch.distributions.constraints import (
+    Constraint,
+    independent,
+    lower_cholesky,
+    positive_definite,
+    positive_semidefinite,
+)
 
 from ..basics.errors import InputError, check_count
 from ..basics.tensors import as_float_tensor
 from .layout import Latent, Layout, quoted
+from .matrices import LogCholesky
 
 UNNAMED = "x"
 """The name, in tables and messages, of a variable that the user gave as a bare tensor."""
@@ -29,10 +36,14 @@ def bijection(name: str, constraint: Constraint) -> Transform:
     try:
         return biject_to(constraint)
     except NotImplementedError as error:
+        if isinstance(constraint, independent):
+            inner = bijection(name, constraint.base_constraint)
+            return IndependentTransform(inner, constraint.reinterpreted_batch_ndims)
+        if isinstance(constraint, (type(lower_cholesky), type(positive_definite), type(positive_semidefinite))):
+            return LogCholesky(square=not isinstance(constraint, type(lower_cholesky)))
         raise InputError(
             f"{name!r} has the support {constraint}, which no known bijection maps to the real line. "
-            "Rewrite it in terms of other variables: a covariance as scales times an LKJCholesky factor, "
-            "a direction through ProjectedNormalReparam."
+            "Rewrite it in terms of other variables: a direction, for one, through ProjectedNormalReparam."
         ) from error
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -29,6 +30,10 @@ class Answer(NamedTuple):
     weights: Tensor | None = None
     statistics: dict[str, Tensor] | None = None
     """The sampler's, of shape (transitions, chains). The draws are in that order."""
+
+    def blocks(self, size: int) -> Iterator[Tensor]:
+        """The draws, `size` at a time."""
+        return iter(()) if self.offsets is None else (self.centre + block for block in self.offsets.split(size))
 
 
 def most_draws(dim: int) -> int:

@@ -13,7 +13,7 @@ from ..basics.errors import InputError
 from ..basics.tensors import derive_seed
 from ..potentials.base import Potential
 from ..potentials.calls import user_code
-from ..sampling.adequacy import MANY_DIMS, MAX_ERROR, examine
+from ..sampling.adequacy import FIRST_DRAWS, MANY_DIMS, MAX_ERROR, examine
 from ..sampling.importance import Pool, Proposal, compact
 from ..solvers.modes import Mode, Survey, settle, weigh_modes
 from .answer import Answer, most_draws
@@ -93,15 +93,14 @@ def _climb(
     def original(answer: Answer) -> Answer:
         if target is potential:
             return answer
-        assert answer.centre is not None and answer.offsets is not None
-        blocks = answer.offsets.split(most_draws(len(mode.mean)) // 32)
-        offsets = torch.cat([compact(target.original(answer.centre + block) - mode.mean) for block in blocks])
+        blocks = answer.blocks(most_draws(len(mode.mean)) // 32)
+        offsets = torch.cat([compact(target.original(block) - mode.mean) for block in blocks])
         return answer._replace(method=f"partial centring and {answer.method}", centre=mode.mean, offsets=offsets)
 
-    if target is not potential:
-        if answer := correct(Pool(target, Proposal.around(best.mean, best.factor, True, 512, seed), clock)):
-            yield original(answer)
-            return
+    proposal = Proposal.around(best.mean, best.factor, True, FIRST_DRAWS, seed)
+    if target is not potential and (answer := correct(Pool(target, proposal, clock))):
+        yield original(answer)
+        return
     announce("HMC")
     with target.accelerated(many_calls=True):
         yield from map(original, run_chains(target, best.mean, best.factor, seed, clock))
@@ -149,8 +148,7 @@ def _mixture(
     for index, mode in enumerate(modes):
         own_seed = derive_seed(seed, index)
         *_, answer = _climb(potential, mode, False, own_seed, clock, announce)
-        assert answer.centre is not None and answer.offsets is not None
-        points = answer.centre + answer.offsets
+        points = torch.cat([*answer.blocks(count)])
         weights = (owner(points) == index) * (
             torch.ones_like(points[:, 0]) if answer.weights is None else answer.weights
         )

@@ -145,4 +145,5 @@ def _moved_errors(potential: Potential, mean: Tensor, factor: Factor, seed: int,
             typical = (site.square() - its_noise.square()).mean(1).clamp(min=0).sqrt()
             bounds += [(site - chance * its_noise.maximum(its_noise.mean(1, keepdim=True))).max(), typical.max()]
     least = float(torch.stack(bounds).max())
-    return Errors(*errors.amax(1).tolist(), least, float(errors.max())) if acceptance >= LEAST_ACCEPTANCE else None
+    mean_error, sd_error = errors.amax(1).tolist()
+    return Errors(mean_error, sd_error, least, float(errors.max())) if acceptance >= LEAST_ACCEPTANCE else None

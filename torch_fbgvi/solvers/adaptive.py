@@ -88,7 +88,7 @@ class AdaptiveSolver:
     ) -> None:
         self.potential, self.family, self.seed = potential, family, seed
         self.estimator: Estimator = Stein()
-        self._pilot, self._learn, self._limits = potential.pilot(), learn, (tolerance, max_draws)
+        self._pilot, self._learn, self.limits = potential.pilot(), learn, (tolerance, max_draws)
         self._descent: tuple[tuple[Stage, int], Descent] | None = None
         stage = Stage.FIRST_SET
         if start is None:
@@ -100,7 +100,7 @@ class AdaptiveSolver:
 
     @property
     def rule(self) -> StopRule:
-        (tolerance, max_draws), dim = self._limits, self.potential.dim
+        (tolerance, max_draws), dim = self.limits, self.potential.dim
         blind = self.family.misses_correlations or (self._learn and len(self.potential.parameters) > 0)
         # A large step in the number of draws makes a chance agreement of two sets harmless. So do many coordinates.
         return StopRule(

@@ -39,7 +39,7 @@ def eliminate(edges: Tensor, dim: int, most_entries: int) -> list[Round] | None:
     device, generator = edges.device, make_generator(edges.device, "elimination")
     alive, degrees = torch.arange(dim, device=device), edges.reshape(-1).bincount(minlength=dim)
     keys = distinct(torch.cat([edges[0] * dim + edges[1], edges[1] * dim + edges[0]]), dim**2)
-    rows, columns, rounds = keys // dim, keys % dim, []
+    rows, columns, rounds = keys // dim, keys % dim, list[Round]()
     while (count := len(alive)) > SMALL_CORE:
         block, leaders, sizes = _blocks(rows, columns, count, generator)
         outer = (block[rows] != block[columns]) & (leaders[block[rows]] == rows)
@@ -82,7 +82,7 @@ def eliminate(edges: Tensor, dim: int, most_entries: int) -> list[Round] | None:
 
 
 def _blocks(rows: Tensor, columns: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
-    """Coordinates with the same closed neighbourhood form a block: each one's block, and each block's first and size."""
+    """Coordinates with the same closed neighbourhood form a block: each one's block, and each block's first, size."""
     labels = torch.randint(2**62, (count,), generator=generator, device=rows.device)
     _, block, sizes = labels.index_add(0, rows, labels[columns]).unique(return_inverse=True, return_counts=True)
     nodes = torch.arange(count, device=rows.device)

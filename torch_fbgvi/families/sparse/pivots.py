@@ -98,7 +98,7 @@ class Pivots(Spectrum):
         return flat
 
     @cached_property
-    def excess(self) -> Tensor:  # type: ignore[override]
+    def excess(self) -> Tensor:
         factor, flat = self._factor, torch.zeros_like(self._shear)
         for batch, block, root in zip(self._layout.batches, factor.blocks, factor.parent_roots, strict=True):
             (among, towards), (own, cross) = batch.split(flat), batch.split(self._shear)

@@ -24,10 +24,12 @@ _MOVES = {"cat", "stack", "copy", "fill", "zero", "index", "index_select", "gath
 _ADDS_AT = {"index_add", "scatter_add", "index_put", "scatter_reduce"}
 _SUMS = {"sum", "mean", "nansum", "cumsum"}
 _ALONG = {"logsumexp", "amax", "amin", "max", "min", "argmax", "argmin", "prod", "var", "std", "var_mean", "std_mean",
-          "norm", "linalg_vector_norm", "median", "_softmax", "_log_softmax", "cumprod", "logcumsumexp", "sort", "topk"}
-_MATRICES = {"linalg_cholesky_ex", "linalg_inv_ex", "_linalg_slogdet", "_linalg_det", "_linalg_eigh", "cholesky_inverse",
-             "linalg_matrix_exp"}
-_SOLVES = {"linalg_solve_triangular": ("self", "B"), "cholesky_solve": ("input2", "self"), "_linalg_solve_ex": ("A", "B")}
+          "norm", "linalg_vector_norm", "median", "_softmax", "_log_softmax", "cumprod", "logcumsumexp", "sort",
+          "topk"}
+_MATRICES = {"linalg_cholesky_ex", "linalg_inv_ex", "_linalg_slogdet", "_linalg_det", "_linalg_eigh",
+             "cholesky_inverse", "linalg_matrix_exp"}
+_SOLVES = {"linalg_solve_triangular": ("self", "B"), "cholesky_solve": ("input2", "self"),
+           "_linalg_solve_ex": ("A", "B")}
 _PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm", "_sparse_addmm"}
 # fmt: on
 # A moved set travels as this plus its number, which tells it from a constant that the operation fills in.

@@ -39,7 +39,7 @@ class Centring(NamedTuple):
 def choose_centring(fn: Any, conditional_sds: Tensor) -> Centring | None:
     """The centring of a site in a run that tracks gradients, or None if its scale is not a latent."""
     base = unwrap(fn)
-    if not isinstance(base, LOCATION_SCALE) or not (scale := base.scale).requires_grad:  # type: ignore[attr-defined]
+    if not isinstance(base, LOCATION_SCALE) or not (scale := base.scale).requires_grad:
         return None
     scale = scale.detach().expand_as(conditional_sds)
     power = (conditional_sds.to(scale) / scale).square().clamp(max=1.0)

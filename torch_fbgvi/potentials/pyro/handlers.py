@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -20,7 +21,8 @@ from pyro.poutine import (
     trace_messenger,
     uncondition_messenger,
 )
-from pyro.poutine.messenger import Messenger
+from pyro.poutine.messenger import Messenger, _context_wrap
+from pyro.poutine.util import site_is_subsample
 
 from ...basics.errors import warn
 from ..calls import ambient_handlers
@@ -38,15 +40,48 @@ _CHANGE_THE_MODEL = (
 _ONLY_WATCH = (block_messenger.BlockMessenger, seed_messenger.SeedMessenger, trace_messenger.TraceMessenger)
 
 
-def outer_handlers() -> tuple[Messenger, ...]:
+class Given(Messenger):
+    """Holds some sites at given values, and seeds whatever the model draws by itself."""
+
+    def __init__(self, values: Mapping[str, Any], seed: int = 0) -> None:
+        super().__init__()
+        self.values, self.seed = values, seed
+
+    def __enter__(self) -> Any:
+        for generator in (torch.default_generator, *torch.cuda.default_generators):
+            generator.manual_seed(self.seed)
+        return super().__enter__()
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if msg["name"] in self.values and msg["value"] is None:
+            msg["value"], msg["is_observed"] = self.values[msg["name"]], not site_is_subsample(msg)
+
+
+def unblocked(model: Any, innermost: Messenger | None = None) -> Any:
+    """The model without any ``poutine.block`` around it. Such a block picks a guide's sites, and hides no data.
+
+    With `innermost`, the blocks stay and that handler goes inside them all.
+    """
+    wrapped = getattr(model, "func", None)
+    if not (isinstance(wrapped, functools.partial) and wrapped.func is _context_wrap):
+        return model if innermost is None else innermost(model)
+    handler, inner = wrapped.args
+    bare = unblocked(inner, innermost)
+    if innermost is None and isinstance(handler, block_messenger.BlockMessenger):
+        return bare
+    return model if bare is inner else handler(bare)
+
+
+def outer_handlers(stack: Sequence[Messenger] | None = None, quiet: bool = False) -> tuple[Messenger, ...]:
     """The handlers around this call that change a model, outermost first. A block hides those beyond it."""
     found: list[Messenger] = []
-    for handler in ambient_handlers():
+    for handler in ambient_handlers() if stack is None else stack:
         if isinstance(handler, block_messenger.BlockMessenger) and _hides_everything(handler):
             found.clear()
         elif not isinstance(handler, _ONLY_WATCH):
             found.append(handler)
-    if strangers := [type(handler).__name__ for handler in found if not isinstance(handler, _CHANGE_THE_MODEL)]:
+    strangers = [type(handler).__name__ for handler in found if not isinstance(handler, _CHANGE_THE_MODEL)]
+    if strangers and not quiet:
         warn(f"The handlers {strangers} around this call are ignored. To apply one, put it inside the model.")
     return tuple(copy.copy(handler) for handler in found if isinstance(handler, _CHANGE_THE_MODEL))
 

@@ -5,18 +5,22 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...basics.errors import warn
+from ...basics.tensors import working_dtype
 from ..batching import join
 from ..calls import user_code
 from .potential import PyroPotential
 from .run import Block, Run
-from .scoring import entry_mask, site_log_prob
+from .scoring import entry_mask, log_joint, site_log_prob
 from .sites import Site, is_data, is_derived, is_discrete_latent
+
+# A state of the discrete latents counts as at most this many nats less likely than the best, so that none underflows.
+FLOOR_NATS = 300.0
 
 
 class Observations(NamedTuple):
@@ -55,12 +59,6 @@ def observe(potential: PyroPotential, points: Tensor, seed: int) -> Observations
     A site with masked entries keeps only the others, along one dimension.
     """
     found = Observations({}, {}, {}, {})
-    if any(map(is_discrete_latent, potential.sites.values())):
-        warn(
-            "The model has discrete latents, so only its posterior is exported. For predictive and log-likelihood "
-            "groups, sum them out in the model, as dist.MixtureSameFamily does."
-        )
-        return found
     with user_code(grad=False, seed=seed):
         sites = _on_all_rows(potential, points)
     for name, parts in sites.items():
@@ -79,12 +77,12 @@ def observe(potential: PyroPotential, points: Tensor, seed: int) -> Observations
 
 def _on_all_rows(potential: PyroPotential, points: Tensor) -> dict[str, dict[str, Tensor]]:
     """`_one_run` at every point, with the blocks of any subsampled plates put back together."""
-    plates = potential.density.plates
+    plates, discrete = potential.density.plates, any(map(is_discrete_latent, potential.sites.values()))
     whole: dict[str, dict[str, Tensor]] = {}
     for starts in itertools.product(*(plate.starts for plate in plates)):
         offsets = {plate.name: start for plate, start in zip(plates, starts, strict=True)}
         blocks = {p.name: p.block(offsets[p.name], p.num_real(offsets[p.name])) for p in plates}
-        run = functools.partial(_one_run, potential, blocks)
+        run = functools.partial(_summed_run if discrete else _one_run, potential, blocks)
         try:
             results = join(
                 torch.cat, [torch.vmap(run, randomness="different")(c) for c in potential.batching.chunks(points)]
@@ -122,4 +120,44 @@ def _one_run(potential: PyroPotential, blocks: Mapping[str, Block], point: Tenso
             results[name]["replicate"] = fn.expand(log_prob.shape).sample()
         except NotImplementedError:
             continue
+    return results
+
+
+def _summed_run(potential: PyroPotential, blocks: Mapping[str, Block], point: Tensor) -> dict[str, dict[str, Tensor]]:
+    """`_one_run` with the discrete latents summed out: each log likelihood is given all the other observations.
+
+    The derivative of the log joint in an observation's score under each discrete state is that state's posterior γ.
+    Then 1 / Σ (γ / likelihood) is the density wanted, which for a mixture is the usual weighted sum.
+    """
+    density, dtype = potential.density, working_dtype(point.device)
+    runs = [Run(density.program, potential.layout.split(point), blocks, path).execute() for path in density.paths]
+    plain = {name: site_log_prob(site) for name, site in potential.sites.items() if is_data(site)}
+    shapes = {k: x.shape for k, x in plain.items() if x is not None and all(k in run.sites for run in runs)}
+    scores: list[dict[str, Tensor]] = [{} for _ in runs]
+    for name, shape in shapes.items():
+        found = [torch.as_tensor(site_log_prob(run.sites[name])).to(dtype) for run in runs]
+        best = torch.cat([x.reshape(-1, *shape) for x in found]).amax(0)
+        for own, score in zip(scores, found, strict=True):
+            own[name] = score.maximum(best - FLOOR_NATS)
+
+    def total(scores: list[dict[str, Tensor]]) -> Tensor:
+        parts = [log_joint(run, dtype, scores=own) for run, own in zip(runs, scores, strict=True)]
+        return torch.stack([torch.as_tensor(part) for part in parts]).logsumexp(0)
+
+    posteriors, results = torch.func.grad(total)(scores), {}
+    for name, shape in shapes.items():
+        score, logs = (torch.cat([own[name].reshape(-1, *shape) for own in x]) for x in (scores, posteriors))
+        logs, site = logs.clamp(min=torch.finfo(dtype).tiny).log().log_softmax(0), runs[0].sites[name]
+        whole = shape + site["fn"].event_shape
+        seen = torch.as_tensor(entry_mask(site), device=point.device).expand(whole).reshape(*shape, -1).any(-1)
+        likelihood = -(logs - score).logsumexp(0).to(point.dtype)
+        results[name] = {"log_likelihood": likelihood, "seen": seen, "data": site["value"].expand(whole)}
+        with suppress(NotImplementedError):
+            pairs = zip(runs, scores, strict=True)
+            draws = torch.cat(
+                [run.sites[name]["fn"].expand(own[name].shape).sample().reshape(-1, *whole) for run, own in pairs]
+            )
+            chosen = (logs - (-torch.rand_like(logs).log()).log()).argmax(0)
+            index = chosen.reshape(1, *shape, *[1] * site["fn"].event_dim).expand(1, *whole)
+            results[name]["replicate"] = draws.gather(0, index)[0]
     return results

@@ -23,6 +23,7 @@ from .checks import bounds_kept
 from .discovery import discover
 from .handlers import outer_handlers, warn_of_late_handlers
 from .parameters import find_parameters
+from .prediction import predict
 from .run import Block, Program, Run
 from .scout import Scout
 from .sites import Site, is_derived, subsampled_axes, tensors_in
@@ -121,17 +122,32 @@ class PyroPotential(Potential):
                     broken.update(key for key, kept in self._run(check, chunk).items() if not kept.all())
         return min(broken.intersection(self._bounds_at_start()), default=None) if broken else None
 
+    @property
+    def has_subsampled_latents(self) -> bool:
+        names = [plate.name for plate in self.density.plates]
+        return any(subsampled_axes(self.sites[name], names) for name in self.layout.latents)
+
     def pilot(self) -> Potential | None:
         plates = self.density.plates
         stride = min(max((p.size for p in plates), default=0) // PILOT_ROWS, num_runs(plates))
         # Part of the data says nothing of the other rows' own latents.
-        names = [plate.name for plate in plates]
-        if stride < 2 or any(subsampled_axes(self.sites[name], names) for name in self.layout.latents):
+        if stride < 2 or self.has_subsampled_latents:
             return None
         self.terms()
         pilot = copy.copy(self)
         pilot._terms, pilot._accelerated = self.density.terms(stride), self._accelerated
         return pilot
+
+    def predict(self, points: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any], seed: int) -> dict[str, Tensor]:
+        known = {name: value for name, value in self.constrain(points).items() if name in self.layout.latents}
+        with user_code(grad=False, seed=seed):
+            return predict(self.density, self.sites, points, known, args, kwargs)
+
+    def rebind(self, program: Program) -> None:
+        """Take other arguments and handlers, under which the model has the same sites."""
+        changed = replace(self.density.program, args=program.args, kwargs=program.kwargs, handlers=program.handlers)
+        self.density, self._accelerators = replace(self.density, program=changed), {}
+        self._terms = self.density.terms()
 
     def scalars(self, points: Tensor) -> Tensor:
         values = self.constrain(points)
@@ -185,7 +201,7 @@ class PyroPotential(Potential):
         for name, transform in run.transforms.items():
             if run.shown[name] is not run.free[name]:
                 by_row = any(tensor.ndim for tensor in tensors_in(support_of(run.sites[name]["fn"])))
-                values[name] = self._by_blocks(name, run) if by_row else transform(run.free[name])
+                values[name] = self._by_blocks(name, run) if by_row and density.plates else transform(run.free[name])
         return values
 
     def _by_blocks(self, name: str, first: Run) -> Tensor:

@@ -41,6 +41,8 @@ class Program:
     """Those that were around the call of `from_pyro`, outermost first."""
     centring: Mapping[str, Centring] | None = None
     """The sites whose coordinates are partly non-centred."""
+    whole_plates: bool = False
+    """Whether a latent in a plate with an explicit `subsample` has an entry for every row, shown or not."""
 
     def __getstate__(self) -> dict[str, Any]:
         for leaf, _ in self.params.values():
@@ -93,7 +95,7 @@ class Run(Messenger):
     ) -> None:
         super().__init__()
         self.program, self.free = program, free
-        self.blocks, self.choices = blocks or {}, choices or {}
+        self.blocks, self.choices = dict(blocks or {}), choices or {}
         self._awaited = None if until is None else set(until)
         self.sites: dict[str, Site] = {}
         self.transforms: dict[str, Transform] = {}
@@ -130,6 +132,9 @@ class Run(Messenger):
         msg["stop"] = True
         if msg["type"] == "param":
             self._on_param(msg)
+        elif self.program.whole_plates and site_is_subsample(msg) and msg["value"] is not None:
+            if len(msg["value"]) <= msg["fn"].size:
+                self.blocks[msg["name"]] = Block(msg["value"], len(msg["value"]))
         elif msg["type"] != "sample" or msg["value"] is not None:
             return
         elif site_is_subsample(msg):

@@ -136,17 +136,22 @@ def _without_padding(site: Site, log_prob: Tensor, blocks: Mapping[str, Block]) 
     return log_prob, scale
 
 
-def log_joint(run: Run, dtype: torch.dtype, moving_supports: frozenset[str] = frozenset()) -> Tensor | float:
+def log_joint(
+    run: Run,
+    dtype: torch.dtype,
+    moving_supports: frozenset[str] = frozenset(),
+    scores: Mapping[str, Tensor] | None = None,
+) -> Tensor | float:
     """The log joint density in constrained space, with the parallel discrete latents summed out.
 
     `moving_supports` names the observed sites whose support depends on a latent. With validation off,
-    nothing else would notice data falling outside it.
+    nothing else would notice data falling outside it. `scores` stand in for the log densities of some sites.
     """
     total: Tensor | float = 0.0
     enumerated = []
     for name, site in run.sites.items():
         plain = is_recording() and name not in moving_supports and not run.program.parallel and not run.blocks
-        log_prob = _first_order_sum(site) if plain else None
+        log_prob = _first_order_sum(site) if plain else (scores or {}).get(name)
         log_prob = site_log_prob(site, name in moving_supports) if log_prob is None else log_prob
         if log_prob is None:
             continue

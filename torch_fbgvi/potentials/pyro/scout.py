@@ -18,7 +18,7 @@ from ...families.draws import normal
 from ..log_prob import START_SPREADS, TRIES_PER_SPREAD
 from . import checks
 from .run import Block, Program, Run
-from .sites import Site, site_shape, subsampled_axes, tensors_in
+from .sites import Site, site_shape, tensors_in
 from .subsampling import SubsampledPlate
 from .supports import unwrap
 
@@ -49,9 +49,7 @@ class Scout(Run):
         stride: int = 1,
     ) -> None:
         self._starts: dict[str, Tensor] = {}
-        self._blocks = dict(blocks or {})
-        super().__init__(program, self._starts, choices=choices)
-        self.blocks = self._blocks
+        super().__init__(program, self._starts, blocks, choices)
         self.attempt, self.dtype, self._stride = attempt, dtype, stride
         self.plates: dict[str, SubsampledPlate] = {}
         self.discrete: dict[str, Tensor] = {}
@@ -74,7 +72,7 @@ class Scout(Run):
         if fn.subsample_size is not None and fn.subsample_size < fn.size:
             device = torch.device(fn.device)
             plate = self.plates.setdefault(name, SubsampledPlate(name, fn.size, fn.subsample_size, device))
-            self._blocks.setdefault(name, plate.block(0, plate.block_size))
+            self.blocks.setdefault(name, plate.block(0, plate.block_size))
         super()._on_plate(msg)
 
     def _on_discrete(self, site: Site) -> None:
@@ -114,9 +112,10 @@ class Scout(Run):
         if centre is not None:
             with torch.no_grad():
                 free = transform.inv(centre.to(like).expand(site_shape(site))).nan_to_num(0.0, 0.0, 0.0).to(like)
-        for plate, dim in subsampled_axes(site, self.plates).items():
-            axis = len(site_shape(site)) - site["fn"].event_dim + dim
-            free = free.index_select(axis, torch.arange(self.plates[plate].size, device=free.device) % free.shape[axis])
+        for frame in site["cond_indep_stack"]:
+            if frame.vectorized and frame.name in self.blocks:
+                axis = len(site_shape(site)) - site["fn"].event_dim + frame.dim
+                free = free.index_select(axis, torch.arange(frame.full_size, device=free.device) % frame.size)
         if spread:
             generator = make_generator(like.device, name, self.attempt)
             free = free + spread * normal(1, free.numel(), generator, like.dtype).reshape(free.shape)

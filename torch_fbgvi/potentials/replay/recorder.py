@@ -139,11 +139,13 @@ def _marked(function: Any, args: Any, count: int) -> list[Any]:
     """`args`, with each shape that depends on the number of points as `Sizes`."""
     marked = list(args)
     for place, value in enumerate(args):
-        if type(value) is list and value and type(value[0]) is int and any(x > 0 and x % count == 0 for x in value):
-            if function._schema.arguments[place].name in _SIZES:
-                marked[place] = Sizes(
-                    tuple((x // count, True) if x > 0 and x % count == 0 else (x, False) for x in value)
-                )
+        is_shape = type(value) is list and value and type(value[0]) is int
+        if (
+            is_shape
+            and any(x > 0 and x % count == 0 for x in value)
+            and function._schema.arguments[place].name in _SIZES
+        ):
+            marked[place] = Sizes(tuple((x // count, True) if x > 0 and x % count == 0 else (x, False) for x in value))
     if function.overloadpacket is torch.ops.aten.arange and list(args) == [count]:
         marked[0] = Sizes(((1, True),))
     return marked

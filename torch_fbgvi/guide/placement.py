@@ -1,0 +1,166 @@
+"""From a guide's flat Gaussian to the model's sites: their values, their Jacobians, their plates and quantiles."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from torch import Tensor
+from torch.distributions import Transform
+
+from ..basics.errors import InputError
+from ..gaussian import GaussianVariational
+from ..potentials.batching import join, plan_batching
+from ..potentials.calls import user_code
+from ..potentials.layout import Latent, Layout
+from ..potentials.pyro.description import Description, unpack_constraint
+from ..potentials.pyro.handlers import unblocked
+from ..potentials.pyro.prediction import Forward
+from ..potentials.pyro.run import Program, Run
+from ..potentials.pyro.sites import core, jacobian_terms
+from ..potentials.variables import bijection
+from ..reports.summary import quantiles_of
+from .source import Source
+
+# Draws behind the quantiles that have no closed form, and the most numbers in them. Their error is about 0.01 sd.
+QUANTILE_DRAWS = 2**13
+QUANTILE_NUMBERS = 2**25
+
+Values = dict[str, tuple[Tensor, Tensor]]
+"""By site: the values, and their log Jacobians, both with a leading dimension of draws."""
+
+
+class Placement:
+    """The sites of a `Description`, for one call of the guide."""
+
+    def __init__(self, description: Description, source: Source, args: Any = (), kwargs: Any = None) -> None:
+        self.description, self.source, self._inputs = description, source, (args, kwargs or {})
+        self.layout = Layout(Latent(k, site["start"], site["active"]) for k, site in description["latents"].items())
+        self.sites = {name: site for name, site in description["latents"].items() if not site.get("hidden")}
+        self.moving = frozenset(name for name, site in self.sites.items() if site["support"] is None)
+
+    def constrain(self, points: Tensor) -> Values:
+        """For points of shape (n, d)."""
+
+        def through_model(point: Tensor) -> Values:
+            program = Program(unblocked(self.source.require_model()), *(self.source.inputs or self._inputs))
+            choices = dict.fromkeys(self.description["discrete"], 0)
+            run = Run(program, self.layout.split(point), None, choices, self.moving).execute()
+            return {name: _transformed(run.transforms[name], run.free[name], self.sites[name]) for name in self.moving}
+
+        found = {}
+        for name in (name for name in self.moving if self.sites[name].get("subsampled")):
+            raise InputError(
+                f"The support of {name!r} differs between the rows of its subsampled plate, which a guide cannot "
+                "follow. Use the Posterior that fit returns, or drop the subsampling."
+            )
+        if self.moving:
+            with user_code():
+                found = {name: (x[None], y[None]) for name, (x, y) in through_model(points[0]).items()}
+                if len(points) > 1:
+                    found = plan_batching(through_model, points[0]).run_in_chunks(through_model, points, points[0])
+        free = self.layout.split(points)
+        return {
+            name: found.get(name) or _transformed(self._bijection(name), free[name], site)
+            for name, site in self.sites.items()
+        }
+
+    def resized(self, values: Values) -> Values:
+        """`values` for a model whose plates have other sizes. New entries are drawn from their prior."""
+        program = Program(unblocked(self.source.require_model()), *self._inputs)
+
+        def run(index: int) -> dict[str, Tensor]:
+            known = {name: value[index] for name, (value, _) in values.items()}
+            sites = Forward(program, known, frozenset(known)).execute().sites
+            return {name: sites[name]["value"] for name in known if name in sites}
+
+        with user_code(grad=False, seed=int(torch.randint(2**62, ()))):
+            found = join(torch.stack, [run(index) for index in range(len(next(iter(values.values()))[0]))])
+        batch_dims = {name: 1 + len(site["batch_shape"]) for name, site in self.sites.items()}
+        return {name: (x, x.new_zeros(x.shape[: batch_dims[name]])) for name, x in found.items()}
+
+    def emit(self, values: Values, shape: Sequence[int], plates: Mapping[str, Any], bare: bool) -> dict[str, Tensor]:
+        """A Delta site for each, with `shape` for the draws. `plates` choose the subsamples. `bare` omits the rest."""
+        draws, plates = {}, dict(plates)
+        for name, (value, log_jacobian) in values.items():
+            site, frames = self.sites[name], []
+            for plate, size, dim in site["plates"]:
+                if plate in site.get("subsampled", ()) and not (bare and plate not in plates):
+                    frames.append(
+                        plates.get(plate) or plates.setdefault(plate, _subsampled(name, site, plate, size, dim))
+                    )
+                    axis = log_jacobian.ndim + dim
+                    value, log_jacobian = (x.index_select(axis, frames[-1].indices) for x in (value, log_jacobian))
+                elif not bare:
+                    frames.append(hidden_plate(plate, log_jacobian.shape[dim], dim))
+            batch_shape, event_shape = (
+                torch.broadcast_shapes(shape, log_jacobian.shape[1:]),
+                value.shape[log_jacobian.ndim :],
+            )
+            delta = dist.Delta(
+                value.reshape(batch_shape + event_shape), -log_jacobian.reshape(batch_shape), len(event_shape)
+            )
+            with ExitStack() as stack:
+                for frame in frames:
+                    stack.enter_context(frame)
+                draws[name] = pyro.sample(name, delta)
+        return draws
+
+    def quantiles(self, gaussian: GaussianVariational, levels: Sequence[float]) -> dict[str, Tensor]:
+        """The marginal quantiles of each scalar, by site."""
+        mean = gaussian.mean.detach()
+        scores = torch.special.ndtri(torch.tensor(levels, dtype=mean.dtype, device=mean.device))[:, None]
+        below, above = (self.layout.split(mean + sign * scores.abs() * gaussian.stddev) for sign in (-1, 1))
+        found, drawn = {}, None
+        for name, site in self.sites.items():
+            transform = site["support"] and core(self._bijection(name))
+            if transform and transform.domain.event_dim == 0:
+                # A monotone map of one coordinate carries quantiles over, in one order or the other.
+                one, other = transform(below[name]), transform(above[name])
+                upper = (scores > 0).reshape(-1, *[1] * (one.ndim - 1))
+                found[name] = torch.where(upper, one.maximum(other), one.minimum(other))
+            else:
+                count = max(256, min(QUANTILE_DRAWS, QUANTILE_NUMBERS // len(mean)))
+                drawn = drawn or self.constrain(gaussian._root.even_draws(mean, count, 0))
+                found[name] = quantiles_of(drawn[name][0], levels)
+        return found
+
+    def prototype(self) -> poutine.Trace:
+        """The sites as Pyro's own guides keep them, as far as its reparameterisers read that."""
+        trace = poutine.Trace()
+        for name, site in self.sites.items():
+            value = site["start"] if site["support"] is None else self._bijection(name)(site["start"])
+            support = dist.constraints.real if site["support"] is None else unpack_constraint(site["support"])
+            fn = dist.ImproperUniform(support, site["batch_shape"], value.shape[len(site["batch_shape"]) :])
+            trace.add_node(name, name=name, type="sample", fn=fn, value=value, is_observed=False, infer={})
+        return trace
+
+    def _bijection(self, name: str) -> Transform:
+        return bijection(name, unpack_constraint(self.sites[name]["support"]))
+
+
+def hidden_plate(name: str, size: int, dim: int) -> Any:
+    """A plate that leaves nothing in the trace, so that a replayed model keeps its own indices."""
+    with poutine.block():
+        return pyro.plate(name, size, dim=dim)
+
+
+def _subsampled(name: str, site: Description, plate: str, size: int, dim: int) -> Any:
+    if site["subsampled"][plate] is None:
+        raise InputError(
+            f"The latent {name!r} is in the plate {plate!r}, whose subsample the model is handed. The guide needs the "
+            "same rows: give it create_plates=, a function of the model's arguments that returns that plate."
+        )
+    return pyro.plate(plate, size, subsample_size=site["subsampled"][plate], dim=dim, device=site["start"].device)
+
+
+def _transformed(transform: Transform, free: Tensor, site: Description) -> tuple[Tensor, Tensor]:
+    """The constrained value, and the log Jacobian summed over each event. `free` may have leading dimensions."""
+    value = transform(free)
+    terms = jacobian_terms(transform, free, value, Latent("", site["start"], site["active"]))
+    return value, terms.reshape(*terms.shape[:-1], *site["batch_shape"], -1).sum(-1)

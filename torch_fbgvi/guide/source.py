@@ -1,0 +1,124 @@
+"""What a guide is made from: a model and options, and the sites and the start that those give."""
+
+from __future__ import annotations
+
+import functools
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.infer.autoguide import initialization
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from ..basics.errors import FitError, InputError
+from ..potentials.calls import user_code
+from ..potentials.pyro.handlers import Given, unblocked
+from ..potentials.pyro.potential import PyroPotential
+from ..potentials.pyro.run import Run
+from ..potentials.pyro.sites import Site, is_derived, is_discrete, site_shape
+
+# The options that are the guide's own. The rest are for `fit`.
+OWN_OPTIONS = ("init_loc_fn", "init_scale", "create_plates")
+# These say nothing of where the posterior is, so they do not stop the search for the best optimum.
+_GENERIC_STARTS = [getattr(initialization, f"init_to_{x}") for x in ("feasible", "mean", "median", "sample", "uniform")]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Copies of a guide share it, and a pickle leaves out what it cannot hold."""
+
+    model: Callable[..., Any] | None
+    options: dict[str, Any]
+    inputs: tuple[tuple[Any, ...], dict[str, Any]] | None = None
+
+    def require_model(self) -> Callable[..., Any]:
+        if self.model is None:
+            raise FitError(
+                "This guide was pickled without its model, and needs it. Build AutoFBGVI(model), "
+                "and call its load_state_dict on this guide's state_dict()."
+            )
+        return self.model
+
+    @property
+    def fit_options(self) -> dict[str, Any]:
+        return {name: value for name, value in self.options.items() if name not in OWN_OPTIONS}
+
+    @property
+    def picks_its_mode(self) -> bool:
+        """Whether the user has given a start that means something."""
+        function = self.options.get("init_loc_fn")
+        while isinstance(function, functools.partial):
+            function = function.func
+        return function is not None and function not in _GENERIC_STARTS
+
+    def hidden_sites(self, args: Any, kwargs: Any) -> dict[str, Tensor]:
+        """A typical value for each latent that a ``poutine.block`` keeps from this guide and that is not summed out."""
+        model = self.require_model()
+        if unblocked(model) is model:
+            return {}
+        with user_code(grad=False):
+            inner = poutine.trace(initialization.InitMessenger(_typical)(unblocked(model))).get_trace(*args, **kwargs)
+            values = {name: site["value"] for name, site in inner.nodes.items() if site["type"] == "sample"}
+            seen = poutine.trace(unblocked(model, Given(values))).get_trace(*args, **kwargs).nodes
+        return {name: site["value"] for name, site in inner.nodes.items() if needs_a_value(site) and name not in seen}
+
+    def start(self, potential: PyroPotential) -> Tensor:
+        """The unconstrained point that `init_loc_fn` gives, or else the potential's own start."""
+        if self.options.get("init_loc_fn") is None:
+            return potential.start
+        density, layout = potential.density, potential.layout
+        with user_code(grad=False, seed=self.options.get("seed") or 0):
+            run = _Starting(density.program, layout.split(potential.start), density.first_blocks(), density.paths[0])
+            run.choose = self.options["init_loc_fn"]
+            run.execute()
+        return torch.cat([x.to_coordinates(run.free[name]).to(potential.start) for name, x in layout.latents.items()])
+
+    def __deepcopy__(self, memo: Any) -> Source:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        options = {name: value for name, value in self.options.items() if _if_picklable(value) is not None}
+        return Source, (_if_picklable(self.model), options, _if_picklable(self.inputs))
+
+
+def needs_a_value(site: Site) -> bool:
+    """Whether the site is a latent that cannot be summed out."""
+    if site["type"] != "sample" or site["is_observed"] or site_is_subsample(site) or is_derived(site):
+        return False
+    return not (is_discrete(site) and site["fn"].has_enumerate_support)
+
+
+def _typical(site: Site) -> Any:
+    return None if is_discrete(site) or is_derived(site) else initialization.init_to_median(site)
+
+
+class _Starting(Run):
+    """Asks the user's function for each latent, under the support that it has in this run."""
+
+    choose: Callable[[Site], Any]
+
+    def _free_value(self, site: Site, transform: Any) -> Tensor:
+        name, own = site["name"], super()._free_value(site, transform)
+        if own.shape != transform.inverse_shape(site_shape(site)):  # Only some rows of it are in this run.
+            return own
+        try:
+            value = self.choose(site)
+        except NotImplementedError:  # An improper prior has no draws to take a median of.
+            return own
+        free = own if value is None else transform.inv(torch.as_tensor(value).to(own).expand(site_shape(site)))
+        if not free.isfinite().all():
+            raise InputError(f"init_loc_fn puts {name!r} outside its support, or on the edge. Give a value inside.")
+        self.free[name] = free  # type: ignore[index]
+        return free
+
+
+def _if_picklable(thing: Any) -> Any:
+    try:
+        pickle.dumps(thing)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+    return thing

@@ -1,0 +1,59 @@
+"""Following a target that changes at every step: a minibatch, or a model whose parameters are being learned."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..basics.tensors import derive_seed
+from ..families import Factor
+from ..gaussian import FBGVIOptimizer, GaussianVariational
+from ..potentials.base import Potential
+
+# The fewest and the most pairs of draws in a step. Between them, as many as make the curvature exact for a Gaussian.
+FEWEST_PAIRS, MOST_PAIRS = 16, 64
+# Steps are averaged over as many as bring the noise in a mean down to this many sds, within the last third of all.
+NOISE_GOAL = 0.03
+# The average has converged when it moves less than this many sds while the steps grow by half, and noise allows that.
+SETTLED = 0.1
+
+
+class Tracker:
+    """Stochastic FB-GVI steps, and their running average."""
+
+    def __init__(self, mean: Tensor, factor: Factor, lr: float, seed: int) -> None:
+        self._q, self._seed = GaussianVariational._of(mean, factor.canonical()), seed
+        self._optimizer = FBGVIOptimizer(self._q, lr, average_after=0)
+        self.average, self.converged = self._optimizer.q, False
+        self._steps, self._noise, self._last = 0, 0.0, torch.zeros_like(mean)
+        self._marked: tuple[int, Tensor, Factor] | None = None
+
+    def step(self, potential: Potential, weight: float = 1.0) -> None:
+        """One step on `weight` times the potential."""
+        q, state = self._q, self._optimizer.state[self._q.mean]
+        self._steps += 1
+        q._seed = derive_seed(self._seed, self._steps)
+        with torch.enable_grad():  # Not q(n): within user_code, the buffers of a called module are put back.
+            draws = q.forward(2 * min(MOST_PAIRS, max(FEWEST_PAIRS, q.dim + 2)))
+        values, gradients, _ = potential.evaluate(draws.detach())
+        gradients = gradients * (weight / len(draws) + 0 * values.sum())
+        q.zero_grad()
+        draws.backward(gradients)
+        gradient = gradients.sum(0)
+        # Successive differences show the noise, and not a steady drift.
+        noise = float(q._root.pull(gradient - self._last).square().mean()) / 2
+        if math.isfinite(noise):
+            self._last, self._noise = gradient, self._noise + (noise - self._noise) * min(1.0, 4 / self._steps + 0.01)
+        window = min(self._steps / 3, max(8.0, self._noise / NOISE_GOAL**2))
+        state["averaged"] = max(0.0, window - 1)
+        self._optimizer.step()
+        if "average_mean" in state:
+            self.average = self._optimizer.averaged()
+        mean, factor = self.average._working()
+        moved = math.inf if self._marked is None else factor.distance(self._marked[1] - mean, self._marked[2])
+        self.converged &= moved <= 2 * SETTLED
+        if self._marked is None or self._steps >= 10 + 1.5 * self._marked[0]:
+            self.converged = moved <= SETTLED and self._noise / self._steps <= SETTLED**2
+            self._marked = self._steps, mean.clone(), factor.map_tensors(torch.clone)
