@@ -7,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import NUTS, SVI, Trace_ELBO
 from numpyro.infer.autoguide import AutoMultivariateNormal
+from numpyro.infer.hmc import hmc
 from numpyro.infer.util import initialize_model
 from numpyro.util import fori_collect
 
@@ -68,6 +69,26 @@ def numpyro_nuts(model, name, seed):
     seconds = watch.seconds
     draws = jax.vmap(kernel.postprocess_fn((), {}))({site: values[NUTS_WARMUP:] for site, values in points.items()})
     return Trial(seconds, int(steps.sum()), draws)
+
+
+def compile_nuts(model):
+    """A function from a seed to draws, whose warm-up and sampling are under one ``jax.jit``."""
+    start, potential, constrain, _ = initialize_model(jax.random.key(0), model)
+    begin, advance = hmc(potential, algo="NUTS")
+
+    def run(key):
+        state = begin(start.z, NUTS_WARMUP, rng_key=key)
+        state = jax.lax.fori_loop(0, NUTS_WARMUP, lambda _, now: advance(now), state)
+        return jax.lax.scan(lambda now, _: (after := advance(now), after.z), state, length=NUTS_DRAWS)[1]
+
+    compiled = jax.jit(run).lower(jax.random.key(0)).compile()
+
+    def sample(seed):
+        watch = Stopwatch()
+        points = jax.block_until_ready(compiled(jax.random.key(seed)))
+        return Trial(watch.seconds, None, jax.vmap(constrain)(points))
+
+    return sample
 
 
 def pathfinder(model, name, seed):

@@ -7,6 +7,8 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
+from .suite import runge_kutta
+
 
 def flat(name, support=constraints.real, shape=()):
     return numpyro.sample(name, dist.ImproperUniform(support, (), shape))
@@ -163,3 +165,49 @@ def radon(data):
 
 
 radon_mn = radon_all = radon
+
+
+def eight_schools_centred(data):
+    def model():
+        mu, tau = numpyro.sample("mu", dist.Normal(0.0, 5.0)), numpyro.sample("tau", dist.HalfCauchy(5.0))
+        with numpyro.plate("schools", data["J"]):
+            theta = numpyro.sample("theta", dist.Normal(mu, tau))
+            numpyro.sample("y", dist.Normal(theta, data["sigma"]), obs=data["y"])
+
+    return model
+
+
+def hmm_drive_0(data):
+    def model():
+        moves = jnp.log(
+            jnp.stack([numpyro.sample(f"theta{k + 1}", dist.Dirichlet(data["alpha"][k])) for k in range(2)])
+        )
+        phi, rate = (flat(name, constraints.positive_ordered_vector, (2,)) for name in ("phi", "lambda"))
+        numpyro.factor("prior", dist.Normal(np.array([0.0, 3.0]), 1.0).log_prob(jnp.stack([phi, rate])).sum())
+        emissions = jnp.log(phi * rate) - phi * data["u"][:, None] - rate * data["v"][:, None]
+        last, _ = jax.lax.scan(
+            lambda now, seen: (jax.nn.logsumexp(now[:, None] + moves, 0) + seen, None), emissions[0], emissions[1:]
+        )
+        numpyro.factor("y", jax.nn.logsumexp(last))
+
+    return model
+
+
+def lotka_volterra(data):
+    counts = np.concatenate([data["y_init"][None], data["y"]])
+    prior = dist.Normal(np.array([1.0, 0.05, 1.0, 0.05]), np.array([0.5, 0.05, 0.5, 0.05]))
+
+    def model():
+        theta = flat("theta", constraints.positive, (4,))
+        numpyro.factor("theta_prior", prior.log_prob(theta).sum())
+        start = jnp.log(numpyro.sample("z_init", dist.LogNormal(np.log(10), 1.0).expand([2]).to_event(1)))
+        sigma = numpyro.sample("sigma", dist.LogNormal(-1.0, 1.0).expand([2]).to_event(1))
+        growth, coupling = jnp.stack([theta[0], -theta[2]]), jnp.stack([-theta[1], theta[3]])
+
+        def advance(now, _):
+            return runge_kutta(lambda logs: growth + coupling * jnp.exp(logs)[::-1], now, 1 / 3), now
+
+        path = jax.lax.scan(advance, start, length=3 * data["N"] + 1)[1]
+        observe(dist.LogNormal(path[::3], sigma).to_event(1), counts)
+
+    return model

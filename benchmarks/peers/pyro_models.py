@@ -1,9 +1,13 @@
 """The posteriors in Pyro. Each function takes the data and returns a model without arguments."""
 
+import math
+
 import pyro
 import pyro.distributions as dist
 import torch
 from pyro.distributions import constraints
+
+from .suite import runge_kutta
 
 
 def flat(name, support=constraints.real, shape=()):
@@ -160,3 +164,44 @@ def radon(data):
 
 
 radon_mn = radon_all = radon
+
+
+def eight_schools_centred(data):
+    def model():
+        mu, tau = pyro.sample("mu", dist.Normal(0.0, 5.0)), pyro.sample("tau", dist.HalfCauchy(5.0))
+        with pyro.plate("schools", data["J"]):
+            pyro.sample("y", dist.Normal(pyro.sample("theta", dist.Normal(mu, tau)), data["sigma"]), obs=data["y"])
+
+    return model
+
+
+def hmm_drive_0(data):
+    def model():
+        moves = torch.stack([pyro.sample(f"theta{k + 1}", dist.Dirichlet(data["alpha"][k])) for k in range(2)]).log()
+        phi, rate = (flat(name, constraints.positive_ordered_vector, (2,)) for name in ("phi", "lambda"))
+        pyro.factor("prior", dist.Normal(torch.tensor([0.0, 3.0]), 1.0).log_prob(torch.stack([phi, rate])).sum())
+        emissions = (phi * rate).log() - phi * data["u"][:, None] - rate * data["v"][:, None]
+        steps = moves + emissions[1:, None, :]
+        while len(steps) > 1:  # The forward algorithm, with neighbouring steps multiplied in pairs.
+            even = len(steps) // 2 * 2
+            steps = torch.cat([(steps[0:even:2, :, :, None] + steps[1:even:2, None]).logsumexp(-2), steps[even:]])
+        pyro.factor("y", (emissions[0, :, None] + steps[0]).logsumexp((0, 1)))
+
+    return model
+
+
+def lotka_volterra(data):
+    counts = torch.cat([data["y_init"][None], data["y"]])
+    prior = dist.Normal(torch.tensor([1.0, 0.05, 1.0, 0.05]), torch.tensor([0.5, 0.05, 0.5, 0.05]))
+
+    def model():
+        theta = flat("theta", constraints.positive, (4,))
+        pyro.factor("theta_prior", prior.log_prob(theta).sum())
+        path = [pyro.sample("z_init", dist.LogNormal(math.log(10), 1.0).expand([2]).to_event(1)).log()]
+        sigma = pyro.sample("sigma", dist.LogNormal(-1.0, 1.0).expand([2]).to_event(1))
+        growth, coupling = torch.stack([theta[0], -theta[2]]), torch.stack([-theta[1], theta[3]])
+        for _ in range(3 * data["N"]):
+            path.append(runge_kutta(lambda logs: growth + coupling * logs.exp().flip(0), path[-1], 1 / 3))
+        observe(dist.LogNormal(torch.stack(path[::3]), sigma).to_event(1), counts)
+
+    return model

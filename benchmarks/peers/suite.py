@@ -34,6 +34,12 @@ DATA_SETS = {
     "radon_mn": "radon_mn",
     "radon_all": "radon_all",
 }
+# A Gaussian fits these badly, or they have a second optimum.
+HARD = {
+    "eight_schools_centred": "eight_schools",
+    "hmm_drive_0": "bball_drive_event_0",
+    "lotka_volterra": "hudson_lynx_hare",
+}
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
 # An answer reaches the best Gaussian when every mean (in sds) and log sd is this close to it.
 TOLERANCE = 0.1
@@ -75,7 +81,9 @@ class Stopwatch:
 
 def read_data(clone: Path, name: str, as_array: Callable[[list[Any]], Any]) -> dict[str, Any]:
     """The data of one posterior, from a clone of posteriordb."""
-    with zipfile.ZipFile(clone / "posterior_database" / "data" / "data" / f"{DATA_SETS[name]}.json.zip") as archive:
+    with zipfile.ZipFile(
+        clone / "posterior_database" / "data" / "data" / f"{(DATA_SETS | HARD)[name]}.json.zip"
+    ) as archive:
         raw = json.loads(archive.read(archive.namelist()[0]))
     return {key: as_array(value) if isinstance(value, list) else value for key, value in raw.items()}
 
@@ -92,6 +100,32 @@ def error(draws: Mapping[str, Any] | None, name: str, against: str = "best_gauss
     return worst if math.isfinite(worst) else math.inf
 
 
+def effective_draws(draws: Mapping[str, Any]) -> float:
+    """Of one chain, for its worst scalar, by Geyer's initial positive sequence."""
+    columns = np.concatenate([np.asarray(values).reshape(len(values), -1) for values in draws.values()], 1)
+    count, spectrum = len(columns), np.fft.rfft(columns - columns.mean(0), 2 * len(columns), axis=0)
+    covariances = np.fft.irfft(abs(spectrum) ** 2, axis=0)[: count // 2 * 2]
+    pairs = (covariances[0::2] + covariances[1::2]) / covariances[0].clip(1e-300)
+    return float(count / max(1.0, (2 * (pairs * (pairs > 0).cumprod(0)).sum(0) - 1).max()))
+
+
+def summarize_chains(trials: list[Trial], name: str) -> dict[str, float]:
+    """Medians over a sampler's seeds."""
+    return {
+        "seconds": float(np.median([trial.seconds for trial in trials])),
+        "error": float(np.median([error(trial.draws, name, "nuts") for trial in trials])),
+        "rate": float(np.median([effective_draws(trial.draws) / trial.seconds for trial in trials])),
+    }
+
+
 def reached(trial: Trial, name: str) -> bool:
     """Whether the trial ended at the best Gaussian."""
     return trial.claims_success and error(trial.draws, name) <= TOLERANCE
+
+
+def runge_kutta(slope: Callable[[Any], Any], state: Any, step: float) -> Any:
+    """One classical step, for either library's arrays."""
+    first = slope(state)
+    second = slope(state + step / 2 * first)
+    third = slope(state + step / 2 * second)
+    return state + step / 6 * (first + 2 * (second + third) + slope(state + step * third))

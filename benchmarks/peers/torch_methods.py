@@ -28,7 +28,7 @@ def warm_up():
         pyro.sample("x", dist.LogNormal(torch.zeros(2), 1.0).to_event(1))
 
     pyro.clear_param_store()
-    fbgvi.fit(fbgvi.from_pyro(model), seed=0, progress=False)
+    fbgvi.fit(fbgvi.from_pyro(model), seed=0, progress=False).refine(0, progress=False)
     SVI(model, AutoMultivariateNormal(model), pyro.optim.ClippedAdam({}), Trace_ELBO()).step()
 
 

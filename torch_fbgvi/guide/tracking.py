@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..basics.tensors import derive_seed
 from ..families import Factor
+from ..families.step import DEFAULT_LR
 from ..gaussian import FBGVIOptimizer, GaussianVariational
 from ..potentials.base import Potential
 
@@ -21,11 +22,12 @@ SETTLED = 0.1
 
 
 class Tracker:
-    """Stochastic FB-GVI steps, and their running average."""
+    """Stochastic FB-GVI steps, and their running average. Each step sees the share `shown` of the rows' own latents."""
 
-    def __init__(self, mean: Tensor, factor: Factor, lr: float, seed: int) -> None:
+    def __init__(self, mean: Tensor, factor: Factor, shown: float, seed: int) -> None:
         self._q, self._seed = GaussianVariational._of(mean, factor.canonical()), seed
-        self._optimizer = FBGVIOptimizer(self._q, lr, average_after=0)
+        self._optimizer = FBGVIOptimizer(self._q, average_after=0)
+        self._shown = shown
         self.average, self.converged = self._optimizer.q, False
         self._steps, self._noise, self._last = 0, 0.0, torch.zeros_like(mean)
         self._marked: tuple[int, Tensor, Factor] | None = None
@@ -34,6 +36,9 @@ class Tracker:
         """One step on `weight` times the potential."""
         q, state = self._q, self._optimizer.state[self._q.mean]
         self._steps += 1
+        if self._shown < 1:
+            # A latent is pulled hard when it is shown and not at all between. Only small steps average that out.
+            self._optimizer.param_groups[0]["lr"] = DEFAULT_LR * self._shown / (1 + self._steps * self._shown / 10)
         q._seed = derive_seed(self._seed, self._steps)
         with torch.enable_grad():  # Not q(n): within user_code, the buffers of a called module are put back.
             draws = q.forward(2 * min(MOST_PAIRS, max(FEWEST_PAIRS, q.dim + 2)))

@@ -22,7 +22,6 @@ from ..basics.clock import Clock
 from ..basics.errors import FitError, InputError, warn
 from ..basics.tensors import derive_seed, list_tensors, resolve_seed, working_dtype
 from ..families import Factor
-from ..families.step import DEFAULT_LR
 from ..fitting.methods import MAX_DRAWS, MAX_STEPS, TOLERANCE
 from ..posterior import Posterior
 from ..posterior.files import Result
@@ -155,7 +154,7 @@ class Trainer:
             # A pattern that one batch shows misses the couplings of the others.
             self._family = families.choose(self._options.get("family"), potential, plain=True)
             factor = self._family.adopt(factor)
-        return Tracker(mean, factor, DEFAULT_LR * share, self.seed)
+        return Tracker(mean, factor, share, self.seed)
 
     def _shown_share(self) -> float:
         """The least share of a latent's entries that one step's arguments show."""
