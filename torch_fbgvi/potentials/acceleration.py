@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from torch import Tensor
 
 from .replay import Replay
 
 # Numbers of points to record with. The recording needs one that divides none of the model's own sizes.
-PRIMES = (11, 13, 17)
+PRIMES = (7, 11, 13, 17, 19)
 
 Differentiate = Callable[[Tensor], Sequence[Tensor]]
 """From points that require a gradient to V, ∇V and the gradients in the parameters, by the model itself."""
 
 
 class Accelerator:
-    """The recording of one term of V."""
+    """The recording of one term of V, in which tensors are known to have dimensions of these `sizes`."""
 
-    def __init__(self) -> None:
+    def __init__(self, sizes: Collection[int]) -> None:
+        self._primes = [prime for prime in PRIMES if not any(size and size % prime == 0 for size in sizes)][:3]
         self.checked = False
         """Whether it has been compared with the model since the user last had control."""
         self._replay: Replay | None = None
@@ -35,7 +36,7 @@ class Accelerator:
             return None  # The caller's own call will judge that.
         if not all(part.isfinite().all() for part in expected):
             return None
-        for count in (None, *PRIMES) if self._replay else PRIMES:
+        for count in (None, *self._primes) if self._replay else self._primes:
             try:
                 if count is not None:
                     # Other points than those of the trial, so that a frozen value shows.

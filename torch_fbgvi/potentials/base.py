@@ -305,7 +305,10 @@ class Potential(ABC):
             with torch.enable_grad():
                 return _with_gradients(self._run(term, inputs).to(inputs.dtype), inputs, leaves)
 
-        accelerator = self._accelerators.setdefault((term, self.in_double, points.dtype), Accelerator())
+        key = term, self.in_double, points.dtype
+        accelerator = self._accelerators.get(key) or self._accelerators.setdefault(
+            key, Accelerator(self.batching.sizes)
+        )
         replay = accelerator.prepare(model, points, leaves, self.epsilon)
         if replay is None:
             return []

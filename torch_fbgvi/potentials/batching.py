@@ -49,6 +49,8 @@ class Batching:
     num_saved: int = 0
     """How many tensors autograd keeps. It grows with the number of operations."""
     max_points: int = MAX_CHUNK_POINTS
+    sizes: frozenset[int] = frozenset()
+    """The lengths of the dimensions of those tensors."""
 
     def most_points(self, device: torch.device) -> int:
         """How many points fit the memory budget."""
@@ -126,8 +128,10 @@ def plan_batching(function: Callable[[Tensor], Any], point: Tensor, native: bool
     # follow cost a third of a fit. This block is never touched, so it costs nothing.
     torch.empty(LARGE_BLOCK_BYTES, dtype=torch.uint8, device=CPU)
     saved: dict[int, Tensor] = {}
+    lengths = {len(point)}
 
     def count(tensor: Tensor) -> Tensor:
+        lengths.update(tensor.shape)
         # Data is shared by the points and needs no gradient, unless vmap has made a stack of copies.
         if tensor.layout == torch.strided and (tensor.requires_grad or tensor.ndim > 2):
             saved[id(tensor)] = tensor
@@ -144,7 +148,9 @@ def plan_batching(function: Callable[[Tensor], Any], point: Tensor, native: bool
             saved.clear()
         # The backward pass holds the largest of them and its gradient at once.
         total = max(sum(sizes), 2 * max(sizes)) if hooks else CPU_CHUNK_BYTES // UNMEASURED_POINTS
-        return Batching(native, obstacle, max(1, total // _PROBE_POINTS), draws_numbers, len(sizes))
+        return Batching(
+            native, obstacle, max(1, total // _PROBE_POINTS), draws_numbers, len(sizes), sizes=frozenset(lengths)
+        )
 
     with user_code(grad=True):
         obstacle = None

@@ -20,7 +20,7 @@ from .answer import PASSING_SHARE, Answer, most_draws, wanted_draws
 
 # As many chains as keep a call's intermediate results within this, between the two counts. Each needs a warm-up.
 CALL_BYTES = 2**22
-FEWEST_CHAINS, MOST_CHAINS = 32, 256
+FEWEST_CHAINS, MOST_CHAINS = 32, 128
 # Transitions in a window of the warm-up, and the fewest in a round of draws.
 WINDOW = 8
 LEAST_ROUND = 12

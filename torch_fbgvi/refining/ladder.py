@@ -25,6 +25,8 @@ GAUSSIAN_SHARE = 0.7
 # Rounds of partial centring, each chosen from the fit before it, and the nats that one must gain to earn another.
 CENTRING_ROUNDS = 3
 CENTRING_GAIN = 0.15
+# Below this share of effective draws, a refit in better coordinates costs less than more draws in these.
+CENTRING_EFFICIENCY = 0.2
 # Modes whose means are this many sds apart, as each sees the other, are drawn from separately. Chains cross the rest.
 APART = 6.0
 # Draws that weigh each mode, and the largest standard error of a share that passes.
@@ -83,10 +85,10 @@ def _climb(
         yield gaussian
         return
     yield gaussian._replace(doubt="the Gaussian is not good enough")
-    if answer := correct(pool):
+    changed = potential.recentred(mode.mean, mode.factor.conditional_sds())
+    if answer := correct(pool) if changed is None else correct(pool, CENTRING_EFFICIENCY):
         yield answer
         return
-    del pool
     announce("partial centring")
     target, best = _recentre(potential, mode, seed, clock)
 
@@ -97,10 +99,12 @@ def _climb(
         offsets = torch.cat([compact(target.original(block) - mode.mean) for block in blocks])
         return answer._replace(method=f"partial centring and {answer.method}", centre=mode.mean, offsets=offsets)
 
-    proposal = Proposal.around(best.mean, best.factor, True, FIRST_DRAWS, seed)
-    if target is not potential and (answer := correct(Pool(target, proposal, clock))):
+    if target is not potential:
+        pool = Pool(target, Proposal.around(best.mean, best.factor, True, 2 * FIRST_DRAWS, seed), clock)
+    if changed is not None and (answer := correct(pool)):
         yield original(answer)
         return
+    del pool
     announce("HMC")
     with target.accelerated(many_calls=True):
         yield from map(original, run_chains(target, best.mean, best.factor, seed, clock))

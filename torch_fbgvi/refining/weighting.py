@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import torch
 
-from ..families.draws import BLOCK_NUMBERS
-from ..sampling.importance import Pool
+from ..sampling.importance import CACHED_NUMBERS, Pool
 from .answer import Answer, most_draws, wanted_draws
 
 # Below this share of effective draws, chains are the cheaper means, and the safer one.
@@ -17,10 +16,10 @@ SAFE_PEAK = 10.0
 FIRST_DRAWS = 2048
 
 
-def correct(pool: Pool) -> Answer | None:
+def correct(pool: Pool, least_efficiency: float = LEAST_EFFICIENCY) -> Answer | None:
     """Grow `pool`, or one adapted from it, until its draws are worth enough. None if they cannot be."""
     dim, adapted = len(pool.proposal.mean), False
-    wanted, most = wanted_draws(dim), min(most_draws(dim), int(wanted_draws(dim) / LEAST_EFFICIENCY))
+    wanted, most = wanted_draws(dim), min(most_draws(dim), int(wanted_draws(dim) / least_efficiency))
     while True:
         weights, effective = pool.weights, _effective_draws(pool)
         safe = weights.k_hat <= SAFE_K_HAT or float(weights.normalized.max()) * len(pool) <= SAFE_PEAK
@@ -41,7 +40,7 @@ def correct(pool: Pool) -> Answer | None:
 def _effective_draws(pool: Pool) -> float:
     """For the worst coordinate: the independent draws that would place its mean, and a normal's sd, as well."""
     weights, worst = pool.weights.normalized.to(pool.offsets), [pool.weights.normalized.square().sum()]
-    for block in pool.offsets.split(max(1, BLOCK_NUMBERS // len(pool)), 1):
+    for block in pool.offsets.split(max(16, CACHED_NUMBERS // len(pool)), 1):
         squares = (block - weights @ block).square_()
         squares /= weights @ squares
         worst += [(weights**2 @ squares).max(), (weights**2 @ squares.sub_(1).square_()).max() / 8]

@@ -154,7 +154,7 @@ def diagnose(
 def _departures(potential: Potential, proposal: Proposal) -> dict[str, float]:
     """Gradients need no weights, so this ranking holds even where the weights collapse."""
     squares, counts = torch.zeros_like(proposal.mean), torch.zeros_like(proposal.mean)
-    for white, _ in proposal.blocks():
+    for white, _, _ in proposal.blocks():
         values, gradients, _ = potential.evaluate(proposal.points(white))
         residuals = gradients - proposal.factor.push(white)
         usable = residuals.isfinite() & values.isfinite()[:, None]

@@ -11,20 +11,20 @@ from torch import Tensor
 from ..basics.clock import Clock
 from ..basics.tensors import make_generator
 from ..families import Factor
-from ..families.draws import BLOCK_NUMBERS, normal
+from ..families.draws import normal
 from ..potentials.base import Potential
 from .hmc import Chains
-from .importance import KEPT_NUMBERS, Pool, Proposal
+from .importance import CACHED_NUMBERS, KEPT_NUMBERS, Pool, Proposal
 
 # The error in a mean (in sds) or in a log sd beyond which the Gaussian is called wrong.
 MAX_ERROR = 0.1
-# The draws grow fourfold from the first number to the second, which places a mean to about 0.015 sd.
+# The draws grow from the first number to the second, which places a mean to about 0.015 sd.
 FIRST_DRAWS = 256
 MOST_DRAWS = 8192
 # A large model gets fewer, down to the second number, so that they hold no more numbers than this.
 MOST_NUMBERS = 2**23
 FEWEST_DRAWS = 100
-# Standard errors, beyond the largest that d coordinates show by chance, by which an early verdict must be clear.
+# Standard errors by which an early verdict must be clear.
 MARGIN = 2.0
 # From this dimension on, weights can collapse through many small departures that move no marginal.
 MANY_DIMS = 50
@@ -75,7 +75,7 @@ def examine(
             break
         if more and (pool.weights.effective_draws < 30 or (errors.least > 1.5 * MAX_ERROR and not collapsed)):
             break
-        pool.grow(min(most, 4 * len(pool)))
+        pool.grow(min(most, max(4 * FIRST_DRAWS, 2 * len(pool))))
     if pool.gaussian_logs.softmax(0)[pool.logs.isinf()].sum() > 1e-4:
         return Adequacy(False, errors, "", pool)
     vague = errors.least <= MAX_ERROR < errors.most and pool.weights.effective_draws < MOST_DRAWS / 16
@@ -94,7 +94,7 @@ def examine(
 def _weighted_errors(pool: Pool) -> Errors:
     """The same draws weighted to the Gaussian have known moments, so only the difference of the weights is noisy."""
     sds = pool.proposal.factor.marginal_sds()
-    excess, rows = pool.logs.softmax(0) - pool.gaussian_logs.softmax(0), max(1, BLOCK_NUMBERS // len(sds))
+    excess, rows = pool.logs.softmax(0) - pool.gaussian_logs.softmax(0), max(1, CACHED_NUMBERS // len(sds))
     sums = sds.new_zeros(4, len(sds))
     for offsets, weights in zip(pool.offsets.split(rows), excess.split(rows), strict=True):
         first = offsets / sds
@@ -103,11 +103,19 @@ def _weighted_errors(pool: Pool) -> Errors:
         sums += torch.stack([weights @ first, weights @ second, weights**2 @ squares, weights**2 @ second.square_()])
     variances = (1 + sums[1] - sums[0].square()).clamp(min=1e-12)
     errors = torch.stack([sums[0].abs(), variances.log().abs() / 2])
-    noise, chance = sums[2:].sqrt() * sds.new_tensor([[1.0], [0.5]]), math.sqrt(2 * math.log(len(sds)))
+    noise, chance = sums[2:].sqrt() * sds.new_tensor([[1.0], [0.5]]), _chance(pool.potential, sds)
     # One large weight must not excuse the very error that it shows.
-    excused = noise.clamp(max=pool.weights.effective_draws**-0.5)
-    least, most = (errors - chance * excused).max(), (errors + (chance / 2 + MARGIN) * noise).max()
+    least = (errors - chance * noise.clamp(max=pool.weights.effective_draws**-0.5)).max()
+    most = (errors + (MARGIN - chance / 2) * noise).maximum(2 * MARGIN * noise).max()
     return Errors(*torch.stack([*errors.amax(1), least, most]).tolist())
+
+
+def _chance(potential: Potential, like: Tensor) -> Tensor:
+    """For each coordinate, the largest of its site's errors by chance, in standard errors.
+
+    A site with a few entries, such as a spread, gets no allowance for the thousands beside it.
+    """
+    return torch.cat([like.new_full((size,), math.sqrt(2 * math.log(size or 1))) for size in potential.layout.sizes])
 
 
 def _moved_errors(potential: Potential, mean: Tensor, factor: Factor, seed: int, clock: Clock) -> Errors | None:
@@ -137,13 +145,10 @@ def _moved_errors(potential: Potential, mean: Tensor, factor: Factor, seed: int,
         torch.stack([first.abs(), variances.log().abs() / 2]),
         noise / torch.stack([sds / sds, 2 * variances.clamp(min=1)]),
     )
-    # A site with a few entries gets no allowance for the thousands beside it. A large one is also judged as a whole.
-    bounds = []
+    bounds = [(errors - (1.3 * _chance(potential, sds) + 0.5) * noise.maximum(noise.median(1, True).values)).max()]
     for site, its_noise in zip(*(x.split(potential.layout.sizes, 1) for x in (errors, noise)), strict=True):
-        if site.numel():
-            chance = 1.3 * math.sqrt(2 * math.log(site.shape[1])) + 0.5
-            typical = (site.square() - its_noise.square()).mean(1).clamp(min=0).sqrt()
-            bounds += [(site - chance * its_noise.maximum(its_noise.mean(1, keepdim=True))).max(), typical.max()]
+        if site.numel():  # A large site is also judged as a whole.
+            bounds.append((site.square() - its_noise.square()).mean(1).clamp(min=0).sqrt().max())
     least = float(torch.stack(bounds).max())
     mean_error, sd_error = errors.amax(1).tolist()
     return Errors(mean_error, sd_error, least, float(errors.max())) if acceptance >= LEAST_ACCEPTANCE else None

@@ -15,7 +15,7 @@ from ..basics.clock import Clock
 from ..basics.errors import FitError, warn
 from ..basics.tensors import CPU, make_generator
 from ..families import Factor
-from ..families.draws import BLOCK_NUMBERS, normal
+from ..families.draws import MIN_PAIRS, normal
 from ..potentials.base import Potential
 
 # Above this Pareto shape, importance sampling needs more draws than anyone can afford.
@@ -32,6 +32,8 @@ ADAPTATION_DRAWS_PER_DIM = 20
 # A pool holds this many candidates for each draw asked for, and never fewer than the second number.
 POOL_RATIO = 10
 MIN_POOL = 2**15
+# Numbers in a block of draws that stays in the cache.
+CACHED_NUMBERS = 2**18
 # Beyond this dimension, draws are kept in float32, as offsets from a mean.
 LARGE_DIM = 1000
 # The most numbers in any set of draws that is kept: half a gigabyte.
@@ -101,17 +103,21 @@ class Proposal:
         tail = math.sqrt(TAIL_WEIGHT / math.sqrt(len(mean))) if heavy else 0.0
         return cls(mean, factor, tail, count, (seed, "importance", heavy))
 
-    def blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """z, of shape (n, d), and the log density of the proposal at each x."""
-        dim, generator = len(self.mean), make_generator(self.mean.device, *self.keys)
-        size = max(1, BLOCK_NUMBERS // dim)
+    def blocks(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """z, of shape (n, d), and the log densities at each x of the proposal and of the Gaussian."""
+        dim, generator, dtype = len(self.mean), make_generator(self.mean.device, *self.keys), self.mean.dtype
+        size, peak = max(MIN_PAIRS, CACHED_NUMBERS // dim), self.factor.log_density(torch.zeros_like(self.mean))
         for start in range(0, self.count, size):
-            white = normal(min(size, self.count - start), dim, generator, self.mean.dtype)
-            log_density = self.factor.log_density(white)
+            # Each term has digits enough in float32. Only their sums need more.
+            white = normal(min(size, self.count - start), dim, generator, torch.float32)
+            squares = own = white.square().sum(1, dtype=dtype)
             if self.tail:
-                log_density -= (self.tail * white).cosh().log().sum(1)
-                white = (self.tail * white).sinh() / self.tail
-            yield white, log_density
+                growth = white.mul_(self.tail).exp_()
+                decay = growth.reciprocal()
+                own = squares + 2 * (growth + decay).mul_(0.5).log_().sum(1, dtype=dtype)
+                white = growth.sub_(decay).mul_(0.5 / self.tail)
+                squares = white.square().sum(1, dtype=dtype)
+            yield white.to(dtype), peak - own / 2, peak - squares / 2
 
     def points(self, white: Tensor) -> Tensor:
         """x for each z."""
@@ -119,7 +125,9 @@ class Proposal:
 
     def log_weights(self, potential: Potential) -> Tensor:
         """log(exp(-V) / proposal) at each draw."""
-        return torch.cat([-potential.values(self.points(white)) - log_density for white, log_density in self.blocks()])
+        return torch.cat(
+            [-potential.values(self.points(white)) - log_density for white, log_density, _ in self.blocks()]
+        )
 
 
 def compact(offsets: Tensor) -> Tensor:
@@ -148,11 +156,11 @@ class Pool:
         """Add draws until there are `count`."""
         more = replace(self.proposal, count=count - len(self), keys=(*self.proposal.keys, len(self)))
         parts = [(self.offsets, self.logs, self.gaussian_logs)]
-        for white, log_density in more.blocks():
+        for white, log_density, gaussian in more.blocks():
             self._clock.check()
             offsets = more.factor.color(white)
             logs = -self.potential.values(more.mean + offsets) - log_density
-            parts.append((compact(offsets), logs, more.factor.log_density(white) - log_density))
+            parts.append((compact(offsets), logs, gaussian - log_density))
         self.offsets, self.logs, self.gaussian_logs = map(torch.cat, zip(*parts, strict=True))
         self.weights = smooth(self.logs)
 

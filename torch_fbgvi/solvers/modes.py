@@ -22,8 +22,13 @@ from .search import WITHIN_REACH, search
 STARTS = 12
 FEW_STARTS = 4
 LARGE_POINT_BYTES = 2**20
+# A model this small gets twice the starts, at next to no cost.
+SMALL_POINT_BYTES = 2**15
 # Where those find another optimum, this many times as many follow.
-MORE_STARTS = 5
+MORE_STARTS = 3
+# Calls of the model that each start is sure of, in the first search and in the second.
+FIRST_CALLS = 10
+MORE_CALLS = 30
 # Points whose scalars all agree within this many sds stand for the same answer.
 SAME = 2.0
 # A Gaussian that only has to be weighed, or to propose draws, needs no more accuracy, draws or steps than this.
@@ -73,12 +78,15 @@ def survey(potential: Potential, mean: Tensor, factor: Factor, seed: int, clock:
     """Search around a fit. A model that raises far from its posterior has no optimum there."""
     batching, searched = potential.batching, potential.pilot() or potential
     count = FEW_STARTS if batching.obstacle or batching.point_bytes > LARGE_POINT_BYTES else STARTS
+    count *= 2 if count == STARTS and batching.point_bytes < SMALL_POINT_BYTES else 1
     points, failure = mean.new_zeros(0, len(mean)), potential.last_failure
     try:
         with user_code():
-            points, settled = search(searched, mean, factor, count, clock, seed)
+            points, settled = search(searched, mean, factor, count, FIRST_CALLS, clock, seed)
             if settled.any():
-                points = torch.cat([points, search(searched, mean, factor, MORE_STARTS * count, clock, seed, 1).points])
+                points = torch.cat(
+                    [points, search(searched, mean, factor, MORE_STARTS * count, MORE_CALLS, clock, seed).points]
+                )
     except OutOfTimeError:
         raise
     except Exception:

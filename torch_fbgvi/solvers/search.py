@@ -17,8 +17,7 @@ from ..families import Factor
 from ..families.draws import normal
 from ..potentials.base import Potential
 
-# Calls of the model that every start gets, and those that one gets which has come within reach of the fit's height.
-FIRST_CALLS = 16
+# The most calls of the model, for a start that has come within reach of the fit's height.
 MAX_CALLS = 150
 # Nats above the fit's own optimum within which another may hold mass, by being wider.
 WITHIN_REACH = 15.0
@@ -26,8 +25,10 @@ WITHIN_REACH = 15.0
 HOME = 3.0
 # A start has settled when no entry of its whitened gradient is larger.
 SETTLED = 0.1
+# The relative error within which the fit counts as predicting V.
+FORESEEN = 0.1
 # Secants that each start remembers.
-MEMORY = 5
+MEMORY = 4
 
 
 class Found(NamedTuple):
@@ -40,20 +41,27 @@ class Found(NamedTuple):
 
 
 def dispersed(potential: Potential, mean: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Starts around the potential's own, at the scale on which the fit moved each site. Half keep part of the fit."""
+    """Starts around the potential's own, at the scale on which the fit moved each site. Half keep part of the fit,
+    and of those, half mirror the rest.
+    """
     start = potential.start.to(mean)
     moved, sizes = mean - start, potential.layout.sizes
     reach = torch.cat([part.square().mean().sqrt().clamp(min=1.0).expand(len(part)) for part in moved.split(sizes)])
     kind = torch.arange(count, device=mean.device)[:, None] % 4
     noise = normal(count, len(mean), generator, mean.dtype)
-    fresh = torch.where(kind == 3, -moved, noise * torch.where(kind == 0, 1.0, 1.5 * reach))
+    fresh = torch.where(kind == 3, -mean - start, noise * torch.where(kind == 0, 1.0, 1.5 * reach))
     kept = (kind >= 2) & (torch.rand(noise.shape, generator=generator, device=mean.device) < 0.5)
     return start + torch.where(kept, moved, fresh)
 
 
-def search(potential: Potential, mean: Tensor, factor: Factor, count: int, clock: Clock, *keys: int | str) -> Found:
-    """L-BFGS from `count` starts in lockstep, in the coordinates that whiten the fit. Row 0 starts at the fit."""
-    generator = make_generator(mean.device, "search", *keys)
+def search(
+    potential: Potential, mean: Tensor, factor: Factor, count: int, patience: int, clock: Clock, seed: int
+) -> Found:
+    """L-BFGS from `count` starts in lockstep, in the coordinates that whiten the fit. Row 0 starts at the fit.
+
+    After `patience` calls of the model, only those go on that are within reach of its height.
+    """
+    generator = make_generator(mean.device, "search", seed, count)
     offset = factor.color(normal(1, len(mean), generator, mean.dtype).sign())
 
     def objective(white: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,14 +93,17 @@ def search(potential: Potential, mean: Tensor, factor: Factor, count: int, clock
         values = torch.where(better, new_values, values)
         gradients = torch.where(better[:, None], new_gradients, gradients)
 
-        away = (white - white[0]).abs().amax(1) > HOME
-        settled = (gradients.abs().amax(1) < SETTLED) | (length < 1e-6)
-        in_reach = values < values[0] + WITHIN_REACH + len(mean) ** 0.5
-        going = away & ~settled & values.isfinite() & (call < MAX_CALLS)
-        if call >= FIRST_CALLS:
-            going &= in_reach | (values + MAX_CALLS * slope.clamp(max=0.0) * (call < 2 * FIRST_CALLS) < values[0]) & (
-                values < values[0] + 20 * WITHIN_REACH
-            )
+        offsets, height = white - white[0], values - values[0]
+        reach = torch.linalg.vecdot(offsets, offsets)
+        # Where both V and its gradient are what the fit predicts, the way leads back to it.
+        foreseen = ((2 * height - reach).abs() < FORESEEN * reach) & (
+            (gradients - offsets).square().sum(1) < FORESEEN * reach
+        )
+        away = (offsets.abs().amax(1) > HOME) & ~foreseen
+        settled = gradients.abs().amax(1) < SETTLED
+        going = away & ~settled & (length > 1e-6) & values.isfinite() & (call < MAX_CALLS)
+        if call >= patience:
+            going &= height < WITHIN_REACH + len(mean) ** 0.5
         done = away & ~going & values.isfinite()
         going[0] = True
         if not going.all():
