@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +20,9 @@ from ..potentials.calls import user_code
 from ..solvers.base import Iterate, Outcome, Solver, Step
 from ..solvers.measurement import measure
 from ..solvers.modes import Mode, Survey, better_mode, survey
+
+# After this many steps, a fit has spent on a long model about what recording it would cost.
+LONG_RUN = 25
 
 _RUNNING = Outcome("running", "It had not finished when this snapshot was taken.")
 _INTERRUPTED = Outcome("interrupted", "It was interrupted. Continue with fit(potential, init=posterior).")
@@ -93,13 +97,15 @@ class Loop:
         return found, None if better is None else Iterate(better.mean, better.factor, values)
 
     def _steps(self, solver: Solver) -> Outcome | None:
-        total = self.max_steps if self.settings["lr"] is not None else None
-        with tqdm(
-            total=total, initial=len(self.history), desc=self.method, unit=" steps", disable=not self.progress
-        ) as bar:
+        total, recorded = self.max_steps if self.settings["lr"] is not None else None, False
+        bar = tqdm(total=total, initial=len(self.history), desc=self.method, unit=" steps", disable=not self.progress)
+        with bar, ExitStack() as long_run:
             while solver.outcome is None and len(self.history) < self.max_steps:
                 if self.history:
                     self.clock.check()
+                if len(self.history) >= LONG_RUN and not recorded:
+                    long_run.enter_context(self.potential.accelerated(many_calls=True))
+                    recorded = True
                 step = self._step(solver)
                 self.history.append(step)
                 if self.progress:

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..sampling.importance import KEPT_NUMBERS
 
-# The Monte Carlo error, in sds, that the worst coordinate should stay under.
-TARGET_ERROR = 0.07
+# The Monte Carlo error, in sds, that the worst coordinate should stay under, and the effective draws for any size.
+TARGET_ERROR = 0.075
+FEWEST_DRAWS = 2000
 # Draws that fall short of the target still pass with this share of it.
 PASSING_SHARE = 0.4
 
@@ -43,4 +44,4 @@ def most_draws(dim: int) -> int:
 
 def wanted_draws(dim: int) -> float:
     """The effective draws at which the largest of d errors is within the target, as far as memory allows."""
-    return min(((math.sqrt(2 * math.log(2 * dim)) + 0.5) / TARGET_ERROR) ** 2, most_draws(dim) / 2)
+    return min(max(FEWEST_DRAWS, 2 * math.log(2 * dim) / TARGET_ERROR**2), most_draws(dim) / 2)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from ..potentials.base import Potential
 from ..potentials.calls import user_code
 from ..sampling.adequacy import FIRST_DRAWS, MANY_DIMS, MAX_ERROR, examine
 from ..sampling.importance import Pool, Proposal, compact
-from ..solvers.modes import Mode, Survey, settle, weigh_modes
+from ..solvers.modes import ROUGH_TOLERANCE, Mode, Survey, settle, weigh_modes
 from .answer import Answer, most_draws
 from .chains import run_chains
 from .weighting import correct
@@ -27,6 +28,8 @@ CENTRING_ROUNDS = 3
 CENTRING_GAIN = 0.15
 # Below this share of effective draws, a refit in better coordinates costs less than more draws in these.
 CENTRING_EFFICIENCY = 0.2
+# Once the funnels are gone, heavy tails on very many coordinates mostly waste draws.
+LIGHTER_TAILS = 0.7
 # Modes whose means are this many sds apart, as each sees the other, are drawn from separately. Chains cross the rest.
 APART = 6.0
 # Draws that weigh each mode, and the largest standard error of a share that passes.
@@ -100,7 +103,9 @@ def _climb(
         return answer._replace(method=f"partial centring and {answer.method}", centre=mode.mean, offsets=offsets)
 
     if target is not potential:
-        pool = Pool(target, Proposal.around(best.mean, best.factor, True, 2 * FIRST_DRAWS, seed), clock)
+        proposal = Proposal.around(best.mean, best.factor, True, 2 * FIRST_DRAWS, seed)
+        lighter = LIGHTER_TAILS if len(best.mean) >= MANY_DIMS else 1.0
+        pool = Pool(target, replace(proposal, tail=lighter * proposal.tail), clock)
     if changed is not None and (answer := correct(pool)):
         yield original(answer)
         return
@@ -121,7 +126,8 @@ def _recentre(potential: Potential, mode: Mode, seed: int, clock: Clock) -> tupl
             family = families.choose(None, other, mode.factor.family)
         except InputError:  # The new coordinates are coupled too densely.
             break
-        refit = settle(other, start, family.adopt(mode.factor), seed, clock)
+        near = ROUGH_TOLERANCE if len(start) >= MANY_DIMS else 0.0
+        refit = settle(other, start, family.adopt(mode.factor), seed, clock, near)
         if refit is None or refit.elbo < mode.elbo - CENTRING_GAIN:
             break
         potential, mode, gain = other, refit, refit.elbo - mode.elbo

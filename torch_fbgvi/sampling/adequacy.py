@@ -145,7 +145,12 @@ def _moved_errors(potential: Potential, mean: Tensor, factor: Factor, seed: int,
         torch.stack([first.abs(), variances.log().abs() / 2]),
         noise / torch.stack([sds / sds, 2 * variances.clamp(min=1)]),
     )
-    bounds = [(errors - (1.3 * _chance(potential, sds) + 0.5) * noise.maximum(noise.median(1, True).values)).max()]
+    # Noise that is estimated from few chains has long tails, which matter in a large site.
+    bounds = [
+        (
+            errors - (1.7 * _chance(potential, sds) - 1.6).clamp(min=0.5) * noise.maximum(noise.median(1, True).values)
+        ).max()
+    ]
     for site, its_noise in zip(*(x.split(potential.layout.sizes, 1) for x in (errors, noise)), strict=True):
         if site.numel():  # A large site is also judged as a whole.
             bounds.append((site.square() - its_noise.square()).mean(1).clamp(min=0).sqrt().max())

@@ -32,6 +32,8 @@ FREE_BYTES = 2**19
 MAX_FIRST_PAIRS = 256
 # The first step at which a fit that is still moving is tested for an improper posterior. Later tests double it.
 FIRST_IMPROPER_TEST = 24
+# See `StopRule.large`.
+LARGE_DIM = 80
 # Draws at which the model's arguments are checked against their bounds. They notice one percent of q's mass.
 CHECKED_DRAWS = 256
 
@@ -102,10 +104,7 @@ class AdaptiveSolver:
     def rule(self) -> StopRule:
         (tolerance, max_draws), dim = self.limits, self.potential.dim
         blind = self.family.misses_correlations or (self._learn and len(self.potential.parameters) > 0)
-        # A large step in the number of draws makes a chance agreement of two sets harmless. So do many coordinates.
-        return StopRule(
-            tolerance, max(max_draws // 2, 2 * self.family.least_pairs(dim)), blind, 2.0 if dim > 80 else 4.0
-        )
+        return StopRule(tolerance, max(max_draws // 2, 2 * self.family.least_pairs(dim)), blind, dim > LARGE_DIM)
 
     @property
     def iterate(self) -> Iterate:

@@ -110,16 +110,17 @@ def survey(potential: Potential, mean: Tensor, factor: Factor, seed: int, clock:
     return Survey(points[own], heights[own], first.bincount(minlength=len(rows))[1:][own], relabelled)
 
 
-def settle(potential: Potential, start: Tensor, factor: Factor, seed: int, clock: Clock) -> Mode | None:
-    """A rough fit from N(`start`, L Lᵀ), with the model's parameters held."""
+def settle(
+    potential: Potential, start: Tensor, factor: Factor, seed: int, clock: Clock, near: float = 0.0
+) -> Mode | None:
+    """A rough fit from N(`start`, L Lᵀ), with the model's parameters held. It may end `near` its first optimum."""
     iterate = Iterate(start, factor, start.new_zeros(0))
     solver = AdaptiveSolver(potential, iterate, factor.family, False, ROUGH_TOLERANCE, ROUGH_DRAWS, seed)
     with suppress(FBGVIError), user_code():
         for _ in range(ROUGH_STEPS):
             clock.check()
-            if solver.outcome is not None:
+            if solver.step()[1] < near or solver.outcome is not None:
                 break
-            solver.step()
         if solver.outcome is None or solver.outcome.status in ("converged", "max_draws"):
             return Mode(solver.iterate.mean, solver.iterate.factor, solver.elbo())
     return None

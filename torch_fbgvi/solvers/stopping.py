@@ -15,6 +15,11 @@ from typing import NamedTuple
 DISTANCE_SHARE = 0.5
 # Where the whitening misses correlations, a slow direction shows only once the gradient is this small.
 BLIND_STEEPNESS = 1e-5
+# In a large model whose secants show no curvature below one over the first number, the gradient need only get down to
+# the second, and a later set's last step is taken unchecked if it is within the third number of tolerances.
+NEARLY_ROUND = 3.0
+LARGE_STEEPNESS = 1e-3
+LAST_STEP = 2.5
 # The objective's curvature departs from one through the third and fourth Hermite coefficients of V. Those move it by
 # at most this many times the spread of the log weights, so a nearly Gaussian target has no slow direction.
 CURVATURE_PER_SPREAD = 2.5
@@ -60,13 +65,13 @@ class StopRule:
         tolerance: The largest error to accept in any mean or log sd.
         max_pairs: The largest set.
         blind: Whether the whitening misses correlations: in the diagonal family, or with learned parameters.
-        least_growth: From one set to the next.
+        large: Whether there are so many coordinates that the spread says little, and every set is dear.
     """
 
     tolerance: float
     max_pairs: int
     blind: bool = False
-    least_growth: float = 4.0
+    large: bool = False
 
     def measured_error(self, record: Record, now: Reading) -> float:
         """The Monte Carlo error. The two optima are independent, with variances as one over their numbers of draws."""
@@ -76,6 +81,8 @@ class StopRule:
 
     def arrived(self, record: Record, now: Reading) -> bool:
         """Whether the optimum on this set is near enough."""
+        if self.large and record.previous_pairs and record.flatness <= NEARLY_ROUND and not self.blind:
+            return now.distance <= max(self._near(record, now), LAST_STEP * self.tolerance)
         return now.distance <= self._near(record, now) and now.steepness <= self._flat(record, now)
 
     def progressing(self, record: Record, now: Reading, objectives: Sequence[float], noise: float) -> bool:
@@ -102,7 +109,8 @@ class StopRule:
 
     def next_set(self, record: Record, measured: float) -> Record:
         """The record for a set that should bring the error within the tolerance."""
-        growth = self.least_growth
+        # A large step in the number of draws makes a chance agreement of two sets harmless. So do many coordinates.
+        growth = 2.0 if self.large else 4.0
         if record.previous_pairs:
             growth = min(8.0, max(growth, 1.5 * (min(measured, 1.0) / self.tolerance) ** 2))
         pairs = int(growth * record.pairs)
@@ -117,4 +125,7 @@ class StopRule:
         """How small the gradient must be before no slow direction can be hiding in it. The first set finds those."""
         if record.previous_pairs:
             return math.inf
-        return max(BLIND_STEEPNESS, 0.0 if self.blind else self.tolerance * (1 - CURVATURE_PER_SPREAD * now.spread))
+        if self.blind:
+            return BLIND_STEEPNESS
+        least = LARGE_STEEPNESS if self.large and record.flatness <= NEARLY_ROUND else BLIND_STEEPNESS
+        return max(least, self.tolerance * (1 - CURVATURE_PER_SPREAD * now.spread))
