@@ -71,7 +71,7 @@ class Loop:
         found, fresh = None, solver.outcome is None
         try:
             outcome = self._steps(solver)
-            while restart and fresh and outcome and outcome.status in ("converged", "max_draws"):
+            while restart and fresh and outcome and outcome.at_rest:
                 found, better = self._search(solver)
                 if better is None:
                     break

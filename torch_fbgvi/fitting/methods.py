@@ -20,7 +20,7 @@ from ..posterior import Posterior, archive, files
 from ..posterior.files import PathLike, Result
 from ..potentials.base import Potential, check_potential
 from ..potentials.layout import quoted
-from ..solvers.adaptive import AdaptiveSolver
+from ..solvers.adaptive import MAX_DRAWS, AdaptiveSolver
 from ..solvers.base import Iterate, Solver, Step
 from ..solvers.fixed import FixedStepSolver
 from ..solvers.measurement import measure
@@ -31,8 +31,6 @@ from .loop import Loop
 TOLERANCE = 0.02
 # Well-posed fits take 10 to 100 steps. Those that have not settled by now seldom do.
 MAX_STEPS = 1000
-# Enough to resolve a strongly curved posterior to the tolerance, in seconds on a small model.
-MAX_DRAWS = 2**18
 # The starting sd of a preconditioned run at a fixed step size. The paper's algorithms start at one.
 PRECONDITIONED_START_SD = 0.1
 

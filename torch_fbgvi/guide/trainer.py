@@ -22,14 +22,14 @@ from ..basics.clock import Clock
 from ..basics.errors import FitError, InputError, warn
 from ..basics.tensors import derive_seed, list_tensors, resolve_seed, working_dtype
 from ..families import Factor
-from ..fitting.methods import MAX_DRAWS, MAX_STEPS, TOLERANCE
+from ..fitting.methods import MAX_STEPS, TOLERANCE
 from ..posterior import Posterior
 from ..posterior.files import Result
 from ..potentials.calls import user_code
 from ..potentials.pyro.handlers import Given, as_tensors
 from ..potentials.pyro.potential import PyroPotential
 from ..potentials.pyro.run import Program
-from ..solvers.adaptive import AdaptiveSolver
+from ..solvers.adaptive import MAX_DRAWS, AdaptiveSolver
 from ..solvers.base import Iterate, Outcome, Step
 from ..solvers.modes import ROUGH_DRAWS, ROUGH_TOLERANCE, Mode, Survey, better_mode, survey
 from .hook import Lesson
@@ -125,7 +125,7 @@ class Trainer:
         with self.potential.accelerated():
             self._history.append(Step(*self._solver.step(), self.potential.num_gradients - before))
             outcome = self._solver.outcome
-            if outcome is not None and self._search and outcome.status in ("converged", "max_draws"):
+            if outcome is not None and self._search and outcome.at_rest:
                 self._move_to_a_better_mode()
         if (outcome := self._solver.outcome) is not None and outcome.status != "converged":
             warn(f"The guide has not converged ({outcome.status}). {outcome.message}")

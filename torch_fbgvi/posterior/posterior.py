@@ -46,8 +46,8 @@ class Posterior:
     Attributes:
         gaussian: The `GaussianVariational`, in unconstrained space.
         potential: What was fitted.
-        status: "converged", or why not: "max_steps", "max_draws", "max_seconds", "stalled", "imprecise", "diverged",
-            "stopped", "interrupted" or "running".
+        status: "converged", or why not: "max_steps", "max_draws", "max_seconds", "flat", "stalled", "imprecise",
+            "diverged", "stopped", "interrupted" or "running".
         message: The same in a sentence, with a remedy.
         elbo: The evidence lower bound, as estimated at the last step.
         history: One `Step` for each step.

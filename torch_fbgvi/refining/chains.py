@@ -28,6 +28,8 @@ LEAST_ROUND = 12
 TARGETS = (0.85, 0.95, 0.985, 0.995)
 # The share of divergent transitions beyond which a part of the posterior may be out of reach.
 MAX_DIVERGENT = 1e-3
+# With fewer effective draws for each transition than this, longer trajectories are tried.
+SLOW = 0.08
 MAX_R_HAT = 1.02
 MAX_DRIFT = 0.05
 # The budget: calls of the model, and bytes of intermediate results over all of them.
@@ -48,6 +50,7 @@ def run_chains(potential: Potential, mean: Tensor, factor: Factor, seed: int, cl
     chains, wanted, level = Chains(potential, mean, factor, starts, generator), wanted_draws(dim), 0
     budget = min(MAX_CALLS // (10 if batching.obstacle else 1), MAX_BYTES // (len(starts) * batching.point_bytes))
     length, draws = max(LEAST_ROUND, math.ceil(1.5 * wanted / len(starts))), _Draws(chains)
+    pace, longest, lengthened = 0.0, 8 * QUARTER_TURN, False
     while True:
         if not draws.offsets:
             for _ in range(2):
@@ -64,10 +67,13 @@ def run_chains(potential: Potential, mean: Tensor, factor: Factor, seed: int, cl
             return
         steps, short = math.ceil(chains.path / chains.step_size), wanted / found.effective_draws
         rough = diverged > MAX_DIVERGENT and level + 1 < len(TARGETS) and steps < MAX_STEPS
-        slow = (
-            found.effective_draws < 0.08 * draws.length * len(starts) and chains.path < 8 * QUARTER_TURN and short > 2
-        )
-        if rough or found.drift > MAX_DRIFT or (slow and 2 * steps <= MAX_STEPS):
+        # A chain is worth one draw however little it moves.
+        pace, before = (found.effective_draws / len(starts) - 1) / draws.length, pace
+        if lengthened and pace < 1.5 * before:
+            # What is slow is then the energy, which changes only between trajectories.
+            chains.path, longest = chains.path / 2, 0.0
+        lengthened = slow = pace < SLOW and short > 2 and chains.path < longest and 2 * steps <= MAX_STEPS
+        if rough or found.drift > MAX_DRIFT or slow:
             # These draws become warm-up.
             _rewhiten(chains, draws.offsets, draws.centre)
             level, chains.path, length = level + rough, chains.path * (2 if slow else 1), math.ceil(1.3 * length)

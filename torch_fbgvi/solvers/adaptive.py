@@ -34,6 +34,10 @@ MAX_FIRST_PAIRS = 256
 FIRST_IMPROPER_TEST = 24
 # See `StopRule.large`.
 LARGE_DIM = 80
+# Enough to resolve a strongly curved posterior to the tolerance, in seconds on a small model. The default.
+MAX_DRAWS = 2**18
+# Beyond this dimension a spread moves the ELBO little however well the data fix it, so no fit ends for being flat.
+PATIENT_DIM = 1000
 # Draws at which the model's arguments are checked against their bounds. They notice one percent of q's mass.
 CHECKED_DRAWS = 256
 
@@ -104,7 +108,10 @@ class AdaptiveSolver:
     def rule(self) -> StopRule:
         (tolerance, max_draws), dim = self.limits, self.potential.dim
         blind = self.family.misses_correlations or (self._learn and len(self.potential.parameters) > 0)
-        return StopRule(tolerance, max(max_draws // 2, 2 * self.family.least_pairs(dim)), blind, dim > LARGE_DIM)
+        gives_up = max_draws <= MAX_DRAWS and dim <= PATIENT_DIM
+        return StopRule(
+            tolerance, max(max_draws // 2, 2 * self.family.least_pairs(dim)), blind, dim > LARGE_DIM, gives_up
+        )
 
     @property
     def iterate(self) -> Iterate:
@@ -252,9 +259,12 @@ class AdaptiveSolver:
         point = descent.at(search.iterate)
         landing = proposal.iterate_at(*proposal.move(1.0)) if proposal.distance < 1 else search.iterate
         moved = gap(state.previous, landing) if state.previous else math.inf
-        now = Reading(proposal.distance, proposal.steepness, float(point.estimate.spread), moved)
+        gain = state.objectives[0] - point.objective if state.previous else math.inf
+        now = Reading(proposal.distance, proposal.steepness, float(point.estimate.spread), moved, gain)
         measured = rule.measured_error(record, now)
-        if rule.arrived(record, now):
+        if rule.creeps(record, now, state.objectives):
+            search = search._replace(secants=())
+        elif rule.arrived(record, now):
             search, record = search._replace(iterate=landing), record._replace(stalls=0)
         else:
             if rule.progressing(record, now, state.objectives, descent.noise(point)):
@@ -268,10 +278,17 @@ class AdaptiveSolver:
 
         state = state._replace(search=search, record=record)
         error = rule.believed_error(record, now, measured, float(secants.flatness(search.secants)))
-        if rule.is_over(record, error) or (record.stalls and causes.too_few_digits(self.potential, search.iterate)):
+        wanders = rule.wanders(record, now)
+        if (
+            wanders
+            or rule.is_over(record, error)
+            or (record.stalls and causes.too_few_digits(self.potential, search.iterate))
+        ):
             if revised := self._revised(state):
                 return revised
             ending = causes.Ending(error, rule.tolerance, now.distance, record, descent.met_wall, point.estimate)
+            if wanders and state.previous is not None:
+                ending = ending._replace(wandering=(landing.mean - state.previous.mean) / landing.factor.marginal_sds())
             return state._replace(outcome=causes.verdict(self.potential, search.iterate, ending))
         record = rule.next_set(record, measured)
         return state._replace(stage=Stage.LATER_SET, record=record, previous=search.iterate, objectives=())

@@ -43,6 +43,11 @@ class Outcome(NamedTuple):
     status: str
     message: str
 
+    @property
+    def at_rest(self) -> bool:
+        """Whether it ended at an optimum, however loosely that is located."""
+        return self.status in ("converged", "flat", "max_draws")
+
 
 class Solver(Protocol):
     """A method that can be stepped, saved and resumed. A step that raises leaves it as it was."""

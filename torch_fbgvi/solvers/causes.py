@@ -34,6 +34,8 @@ class Ending(NamedTuple):
     record: Record
     met_wall: bool
     estimate: SteinEstimate
+    wandering: Tensor | None = None
+    """How far each mean has moved since the set before, in sds, if that gained next to nothing."""
 
 
 def verdict(potential: Potential, iterate: Iterate, ending: Ending) -> Outcome:
@@ -47,6 +49,14 @@ def verdict(potential: Potential, iterate: Iterate, ending: Ending) -> Outcome:
     refuse_improper(potential, iterate)
     if imprecise:
         return Outcome("imprecise", imprecise)
+    if ending.wandering is not None and not (jump or potential.violation or ending.met_wall):
+        return Outcome(
+            "flat",
+            f"The ELBO is final, but it is nearly flat along {potential.layout.names_along(ending.wandering)}, where "
+            f"the optimum still moves by {error:.1g} sd. Either the model has a symmetry, as in a factor model or a "
+            "network, and what does not depend on it can be used, or the posterior is far from Gaussian. Constrain "
+            "those sites, call refine(), or raise max_draws to go on regardless.",
+        )
     if jump or ending.record.stalls or potential.violation:
         stuck = f"No step improves the ELBO, with about {distance:.2g} sd still to go. Reparameterise the model."
         return Outcome(

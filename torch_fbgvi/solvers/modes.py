@@ -121,7 +121,7 @@ def settle(
             clock.check()
             if solver.step()[1] < near or solver.outcome is not None:
                 break
-        if solver.outcome is None or solver.outcome.status in ("converged", "max_draws"):
+        if solver.outcome is None or solver.outcome.at_rest:
             return Mode(solver.iterate.mean, solver.iterate.factor, solver.elbo())
     return None
 

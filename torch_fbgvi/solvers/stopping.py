@@ -27,6 +27,12 @@ CURVATURE_PER_SPREAD = 2.5
 MAX_SPREAD = 2.0
 # Descent has stalled when this many steps gain no more than rounding or a negligible distance would.
 PATIENCE = 6
+# An error above the first number on a set of the second would need sets ten times the size, and seldom yields to them.
+WANDERING_ERROR = 0.06
+WANDERING_PAIRS = 4000
+# The ELBO is final when a whole set gains less than the first. A few steps that gain less than the second are creeping.
+FINAL_NATS = 0.15
+CREEPING_NATS = 0.01
 # Stalls far from an optimum, on this many sets in a row, end the fit. A kink in V stalls only the smaller sets.
 MAX_STALLS = 3
 
@@ -55,6 +61,8 @@ class Reading(NamedTuple):
     """The sd of the log weights."""
     gap: float = math.inf
     """Between the optima on this set and the one before."""
+    gain: float = math.inf
+    """In nats, on this set, since the optimum of the one before."""
 
 
 @dataclass(frozen=True)
@@ -66,12 +74,14 @@ class StopRule:
         max_pairs: The largest set.
         blind: Whether the whitening misses correlations: in the diagonal family, or with learned parameters.
         large: Whether there are so many coordinates that the spread says little, and every set is dear.
+        gives_up: Whether to stop once the ELBO is final, if the optimum still wanders far more than the tolerance.
     """
 
     tolerance: float
     max_pairs: int
     blind: bool = False
     large: bool = False
+    gives_up: bool = False
 
     def measured_error(self, record: Record, now: Reading) -> float:
         """The Monte Carlo error. The two optima are independent, with variances as one over their numbers of draws."""
@@ -89,6 +99,16 @@ class StopRule:
         """Whether the last steps have gained more than `noise` or a negligible distance would."""
         negligible = max(noise, min(self._flat(record, now), 0.1 * self._near(record, now)) ** 2)
         return len(objectives) <= PATIENCE or objectives[-1 - PATIENCE] - objectives[-1] > negligible
+
+    def wanders(self, record: Record, now: Reading) -> bool:
+        """Whether the optimum has moved far between two large sets, for next to no gain."""
+        far = max(WANDERING_ERROR, 3 * self.tolerance) < self.measured_error(record, now) < math.inf
+        return self.gives_up and record.pairs >= WANDERING_PAIRS and far and now.gain < FINAL_NATS
+
+    def creeps(self, record: Record, now: Reading, objectives: Sequence[float]) -> bool:
+        """Whether descent on a large set goes on and on along a direction in which the ELBO is all but flat."""
+        long = len(objectives) > PATIENCE and objectives[-1 - PATIENCE // 2] - objectives[-1] < CREEPING_NATS
+        return long and self.wanders(record, now._replace(gain=0.0))
 
     def after_stall(self, record: Record, now: Reading) -> Record:
         """Count a stall if it is far from the optimum."""
@@ -114,6 +134,13 @@ class StopRule:
         if record.previous_pairs:
             growth = min(8.0, max(growth, 1.5 * (min(measured, 1.0) / self.tolerance) ** 2))
         pairs = int(growth * record.pairs)
+        if (
+            self.gives_up
+            and record.previous_pairs
+            and measured**2 * record.pairs > WANDERING_ERROR**2 * 2 * WANDERING_PAIRS
+        ):
+            # It is still travelling, or about to wander, and it does either as well on a small set.
+            pairs = min(pairs, max(WANDERING_PAIRS, int(1.1 * record.pairs)))
         pairs = self.max_pairs if 2 * pairs > self.max_pairs else pairs
         return record._replace(pairs=pairs, previous_pairs=record.pairs, previous_error=measured)
 
