@@ -81,9 +81,7 @@ def report(results):
         for label, share in (("compiled", 0), ("in all", 1)) if rows else ():
             ratios = [(x[tool]["seconds"] + share * x[tool]["compile"]) / x["ours"]["seconds"] for x in rows]
             mean = statistics.geometric_mean(ratios)
-            print(
-                f"{tool}, {label}, over ours on {len(rows)} posteriors: {mean:.1f} in geometric mean, least {min(ratios):.2f}"
-            )
+            print(f"{tool}, {label}, over ours on {len(rows)}: geometric mean {mean:.1f}, least {min(ratios):.2f}")
 
 
 def main():

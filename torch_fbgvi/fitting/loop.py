@@ -23,6 +23,8 @@ from ..solvers.modes import Mode, Survey, better_mode, survey
 
 # After this many steps, a fit has spent on a long model about what recording it would cost.
 LONG_RUN = 25
+# Nats within which the ELBO on a first set of draws cannot rank two optima.
+CLOSE_CALL = 3.0
 
 _RUNNING = Outcome("running", "It had not finished when this snapshot was taken.")
 _INTERRUPTED = Outcome("interrupted", "It was interrupted. Continue with fit(potential, init=posterior).")
@@ -46,6 +48,7 @@ class Loop:
     clock: Clock
     history: list[Step] = field(default_factory=list)
     _warned: bool = False
+    _survey: Survey | None = None
 
     def saved_state(self) -> dict[str, Any] | None:
         """Take over the history and the seed of the checkpoint file, if there is one, and return its solver state."""
@@ -68,56 +71,60 @@ class Loop:
 
     def run(self, solver: Solver, restart: Callable[[Iterate], Solver] | None = None) -> Result:
         """Step until the solver, the budget or the user ends it. With `restart`, go on from any better optimum."""
-        found, fresh = None, solver.outcome is None
+        self._solver, self._restart = solver, restart
         try:
-            outcome = self._steps(solver)
-            while restart and fresh and outcome and outcome.at_rest:
-                found, better = self._search(solver)
-                if better is None:
-                    break
-                found, solver = None, restart(better)
-                outcome = self._steps(solver)
+            outcome = self._steps()
             # Saved before the verdict on a spent budget, which is no part of the run and may raise.
-            self._save(solver, outcome or _RUNNING)
-            outcome = outcome or solver.out_of_steps()
+            self._save(self._solver, outcome or _RUNNING)
+            outcome = outcome or self._solver.out_of_steps()
         except (KeyboardInterrupt, OutOfTimeError) as error:
             outcome = _OUT_OF_TIME if isinstance(error, OutOfTimeError) else _INTERRUPTED
-            self._save(solver, outcome)
-        return self._result(solver, outcome, solver.elbo())._replace(survey=found)
+            self._save(self._solver, outcome)
+        return self._result(self._solver, outcome, self._solver.elbo())._replace(survey=self._survey)
 
-    def _search(self, solver: Solver) -> tuple[Survey, Iterate | None]:
-        """The other optima, and one to go on from if it is better."""
-        potential, (mean, factor, values), seed = self.potential, solver.iterate, self.settings["seed"]
-        before = potential.num_gradients
-        with potential.parameters.at(potential.parameters.values(values)):
-            found = survey(potential, mean, factor, seed, self.clock)
-            better = better_mode(potential, Mode(mean, factor, solver.elbo()), found, seed, self.clock)
-        last = self.history[-1]
-        self.history[-1] = last._replace(num_gradients=last.num_gradients + potential.num_gradients - before)
-        return found, None if better is None else Iterate(better.mean, better.factor, values)
-
-    def _steps(self, solver: Solver) -> Outcome | None:
+    def _steps(self) -> Outcome | None:
         total, recorded = self.max_steps if self.settings["lr"] is not None else None, False
         bar = tqdm(total=total, initial=len(self.history), desc=self.method, unit=" steps", disable=not self.progress)
         with bar, ExitStack() as long_run:
-            while solver.outcome is None and len(self.history) < self.max_steps:
+            while self._solver.outcome is None and len(self.history) < self.max_steps:
                 if self.history:
                     self.clock.check()
                 if len(self.history) >= LONG_RUN and not recorded:
                     long_run.enter_context(self.potential.accelerated(many_calls=True))
                     recorded = True
-                step = self._step(solver)
+                located, step = self._solver.located, self._step(self._solver)
                 self.history.append(step)
+                if self._restart is not None:
+                    self._look_further(self._restart, self._solver.located and not located)
                 if self.progress:
                     bar.set_postfix_str(f"ELBO {step.elbo:.6g}, {step.distance:.2g} sd to go", refresh=False)
                     bar.update()
                 if len(self.history) % self.checkpoint_every == 0:
-                    self._save(solver, _RUNNING)
-                if self.callback and _is_true(self.callback(self._result(solver, _RUNNING))):
-                    return solver.outcome or _STOPPED
+                    self._save(self._solver, _RUNNING)
+                if self.callback and _is_true(self.callback(self._result(self._solver, _RUNNING))):
+                    return self._solver.outcome or _STOPPED
                 if self.callback:
                     self.potential.recheck()
-        return solver.outcome
+        return self._solver.outcome
+
+    def _look_further(self, restart: Callable[[Iterate], Solver], just_located: bool) -> None:
+        """Search as soon as an optimum is located, before polishing it. Close calls wait for the final ELBO."""
+        outcome, potential, seed = self._solver.outcome, self.potential, self.settings["seed"]
+        if not (outcome.at_rest if outcome else just_located):
+            return
+        (mean, factor, values), before = self._solver.iterate, potential.num_gradients
+        with potential.parameters.at(potential.parameters.values(values)):
+            if outcome is None or outcome.status != "converged":
+                self._survey = survey(potential, mean, factor, seed, self.clock)
+            elif self._survey is None:  # A resumed run. An unbroken one has counted these gradients already.
+                self._survey = survey(potential, mean, factor, seed, self.clock)
+                before = potential.num_gradients
+            own = Mode(mean, factor, self._solver.elbo() + (0.0 if outcome else CLOSE_CALL))
+            better = better_mode(potential, own, self._survey, seed, self.clock)
+        last = self.history[-1]
+        self.history[-1] = last._replace(num_gradients=last.num_gradients + potential.num_gradients - before)
+        if better is not None:
+            self._solver, self._survey = restart(Iterate(better.mean, better.factor, values)), None
 
     def _step(self, solver: Solver) -> Step:
         measured = None

@@ -121,6 +121,10 @@ class AdaptiveSolver:
     def outcome(self) -> Outcome | None:
         return self._state.outcome
 
+    @property
+    def located(self) -> bool:
+        return self._state.stage is Stage.LATER_SET
+
     def elbo(self) -> float:
         return self._state.elbo
 

@@ -62,6 +62,10 @@ class Solver(Protocol):
     def outcome(self) -> Outcome | None:
         """None until the solver has nothing more to do."""
 
+    @property
+    def located(self) -> bool:
+        """Whether it has found its optimum, and only noise is left to remove."""
+
     def step(self) -> tuple[float, float]:
         """Advance, and return the ELBO and the distance of a `Step`."""
 

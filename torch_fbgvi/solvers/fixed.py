@@ -79,6 +79,10 @@ class FixedStepSolver:
     def outcome(self) -> Outcome | None:
         return self._state.outcome
 
+    @property
+    def located(self) -> bool:
+        return False
+
     def elbo(self) -> float:
         return measure(self.potential, self.iterate, self.estimator)[0]
 

@@ -17,6 +17,9 @@ aten = torch.ops.aten
 CACHED_BYTES = 2**20
 # No chunk is so small that the operations' own overhead outweighs their work.
 BYTES_PER_STEP = 2**18
+# The most points that share one read of a matrix of data, and the most that one of their results may then take.
+MAX_SHARING = 8
+SHARING_BYTES = 2**26
 
 
 class Replay:
@@ -37,7 +40,16 @@ class Replay:
         numbers = [size // count for size in sizes if size and size % count == 0]
         point_bytes = inputs[0].element_size() * max(numbers, default=1)
         spread = BYTES_PER_STEP * len(self._steps) // (inputs[0].element_size() * max(1, sum(numbers)))
-        self.most_points = max(2, CACHED_BYTES // point_bytes, spread)
+        # A large matrix of data is read once for each chunk, so that must not be much smaller.
+        read = [
+            x.numel()
+            for step in self._steps
+            if step.function is aten.mm.default
+            for x in step.args
+            if isinstance(x, Tensor)
+        ]
+        shared = min(MAX_SHARING, max(read, default=0) // max(numbers, default=1), SHARING_BYTES // point_bytes)
+        self.most_points = max(2, CACHED_BYTES // point_bytes, spread, shared)
         self._functions: dict[int, Callable[..., Any]] = {}
 
     def __call__(self, num_outputs: int, *inputs: Tensor) -> Sequence[Tensor]:
