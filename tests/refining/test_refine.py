@@ -102,6 +102,15 @@ def test_modes_are_reported_and_weighted():
     assert (answer.sample(4000, seed=0)[:, 0] > 0).double().mean() == pytest.approx(0.8, abs=0.02)
 
 
+def test_a_narrow_mode_on_the_flank_of_a_wide_one():
+    def log_prob(x):
+        return torch.logaddexp(dist.Normal(0.0, 0.1).log_prob(x).sum(), dist.Normal(5.0, 2.0).log_prob(x).sum())
+
+    answer = refined(fit(fbgvi.from_log_prob(log_prob, 2)))
+    assert answer.reliable
+    assert (answer.sample(4000, seed=0).norm(dim=1) < 0.5).double().mean() == pytest.approx(0.5, abs=0.02)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_mixture_finds_its_best_optimum_and_ignores_relabellings(seed):
     clusters = torch.tensor([-12.0, -8.0, 3.0, 30.0])[:, None] + 0.7 * torch.randn(4, 25)

@@ -17,6 +17,7 @@ from ..potentials.base import Potential
 FEWEST_PAIRS, MOST_PAIRS = 16, 64
 # Steps are averaged over as many as bring the noise in a mean down to this many sds, within the last third of all.
 NOISE_GOAL = 0.03
+SHORT_WINDOW = 4.0
 # The average has converged when it moves less than this many sds while the steps grow by half, and noise allows that.
 SETTLED = 0.1
 
@@ -32,8 +33,8 @@ class Tracker:
         self._steps, self._noise, self._last = 0, 0.0, torch.zeros_like(mean)
         self._marked: tuple[int, Tensor, Factor] | None = None
 
-    def step(self, potential: Potential, weight: float = 1.0) -> None:
-        """One step on `weight` times the potential."""
+    def step(self, potential: Potential, noisy: bool, weight: float = 1.0) -> None:
+        """One step on `weight` times the potential. Unless that is a `noisy` estimate, the average keeps up with it."""
         q, state = self._q, self._optimizer.state[self._q.mean]
         self._steps += 1
         if self._shown < 1:
@@ -51,7 +52,7 @@ class Tracker:
         noise = float(q._root.pull(gradient - self._last).square().mean()) / 2
         if math.isfinite(noise):
             self._last, self._noise = gradient, self._noise + (noise - self._noise) * min(1.0, 4 / self._steps + 0.01)
-        window = min(self._steps / 3, max(8.0, self._noise / NOISE_GOAL**2))
+        window = min(self._steps / 3, max(SHORT_WINDOW, noisy * self._noise / NOISE_GOAL**2))
         state["averaged"] = max(0.0, window - 1)
         self._optimizer.step()
         if "average_mean" in state:
@@ -60,5 +61,5 @@ class Tracker:
         moved = math.inf if self._marked is None else factor.distance(self._marked[1] - mean, self._marked[2])
         self.converged &= moved <= 2 * SETTLED
         if self._marked is None or self._steps >= 10 + 1.5 * self._marked[0]:
-            self.converged = moved <= SETTLED and self._noise / self._steps <= SETTLED**2
+            self.converged = moved <= SETTLED and noisy * self._noise / self._steps <= SETTLED**2
             self._marked = self._steps, mean.clone(), factor.map_tensors(torch.clone)

@@ -166,11 +166,11 @@ class Trainer:
     def _track(self, tracker: Tracker) -> None:
         terms, potential = list(self.potential.terms()), self.potential
         if len(terms) <= MOST_TERMS or potential.has_subsampled_latents:
-            tracker.step(potential)
+            tracker.step(potential, self.on_batches or self._has_others)
             return
         part = copy.copy(potential)
         part._terms = [terms[derive_seed(self.seed, self._steps) % len(terms)]]
-        tracker.step(part, len(terms))
+        tracker.step(part, True, len(terms))
 
     def _program(self, lesson: Lesson) -> Program:
         seed, others = derive_seed(self.seed, self._steps, "model"), {}

@@ -1,12 +1,12 @@
-"""The means of refinement, in order of cost, and how the answers for several modes become one."""
+"""The means of refinement, in order of cost."""
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from .. import families
 from ..basics.clock import Clock, OutOfTimeError
@@ -17,6 +17,7 @@ from ..potentials.calls import user_code
 from ..sampling.adequacy import FIRST_DRAWS, MANY_DIMS, MAX_ERROR, examine
 from ..sampling.importance import Pool, Proposal, compact
 from ..solvers.modes import ROUGH_TOLERANCE, Mode, Survey, settle, weigh_modes
+from . import mixture
 from .answer import Answer, most_draws
 from .chains import run_chains
 from .weighting import correct
@@ -30,11 +31,6 @@ CENTRING_GAIN = 0.15
 CENTRING_EFFICIENCY = 0.2
 # Once the funnels are gone, heavy tails on very many coordinates mostly waste draws.
 LIGHTER_TAILS = 0.7
-# Modes whose means are this many sds apart, as each sees the other, are drawn from separately. Chains cross the rest.
-APART = 6.0
-# Draws that weigh each mode, and the largest standard error of a share that passes.
-WEIGHING_DRAWS = 8192
-MAX_SHARE_ERROR = 0.02
 
 STOPPED = {"interrupted": "it was interrupted", "max_seconds": "its time ran out"}
 
@@ -54,13 +50,12 @@ def refine(
         with user_code(), potential.accelerated():
             announce("other modes")
             weighed = weigh_modes(potential, fit, found, seed, clock)
-            modes, notes = _apart(weighed.modes), {"relabelled": weighed.relabelled}
+            modes, notes = weighed.modes, {"relabelled": weighed.relabelled}
             with potential.doubled():
                 if len(modes) > 1:
                     answer = _mixture(potential, modes, seed, clock, announce)
                 else:
-                    alone = converged and len(weighed.modes) == 1
-                    for answer in _climb(potential, modes[0], alone, seed, clock, announce):  # noqa: B007
+                    for answer in _climb(potential, fit, converged, seed, clock, announce):  # noqa: B007
                         pass
     except (KeyboardInterrupt, OutOfTimeError) as error:
         status = "max_seconds" if isinstance(error, OutOfTimeError) else "interrupted"
@@ -136,52 +131,12 @@ def _recentre(potential: Potential, mode: Mode, seed: int, clock: Clock) -> tupl
     return potential, mode
 
 
-def _apart(modes: list[Mode]) -> list[Mode]:
-    """Of modes that overlap, the first."""
-    kept: list[Mode] = []
-    for mode in modes:
-        if all(min(x.factor.whiten(mode.mean - other.mean).norm() for x in (mode, other)) > APART for other in kept):
-            kept.append(mode)
-    return kept
-
-
 def _mixture(
     potential: Potential, modes: list[Mode], seed: int, clock: Clock, announce: Callable[[str], None]
 ) -> Answer:
-    """Each mode owns the points where its Gaussian is the highest. Its draws and its mass are those of that region."""
-    centre, count = modes[0].mean, min(WEIGHING_DRAWS, most_draws(len(modes[0].mean)) // len(modes))
-
-    def owner(points: Tensor) -> Tensor:
-        return torch.stack([x.elbo + x.factor.log_density(x.factor.whiten(points - x.mean)) for x in modes]).argmax(0)
-
-    parts, masses, answers = [], [], []
+    answers, masses = [], []
     for index, mode in enumerate(modes):
-        own_seed = derive_seed(seed, index)
-        *_, answer = _climb(potential, mode, False, own_seed, clock, announce)
-        points = torch.cat([*answer.blocks(count)])
-        weights = (owner(points) == index) * (
-            torch.ones_like(points[:, 0]) if answer.weights is None else answer.weights
-        )
-        pool = Pool(potential, Proposal.around(mode.mean, mode.factor, True, count, own_seed), clock)
-        masses.append(pool.log_evidence(owner(mode.mean + pool.offsets) == index))
-        if not answer.doubt and (pool.weights.collapsed or not weights.sum() > 0):
-            answer = answer._replace(doubt="a mode is too far from a Gaussian to be weighed against the others")
-        parts.append((compact(points - centre), weights / weights.sum().clamp(min=1e-30)))
-        answers.append(answer._replace(offsets=None))
-    logs, errors = centre.new_tensor(masses).unbind(1)
-    shares = logs.softmax(0)
-    effective = centre.new_tensor([answer.evidence["effective_sample_size"] for answer in answers])
-    evidence = {
-        "effective_sample_size": float(1 / (shares.square() / effective).sum()),
-        "mode_weights": shares.tolist(),
-    }
-    if chained := [answer.evidence for answer in answers if "r_hat" in answer.evidence]:
-        evidence.update(
-            r_hat=max(x["r_hat"] for x in chained), num_divergences=sum(x["num_divergences"] for x in chained)
-        )
-    doubts = [answer.doubt for answer, share in zip(answers, shares, strict=True) if answer.doubt and share > 1e-3]
-    if not (shares * (1 - shares) * errors).norm() <= MAX_SHARE_ERROR:
-        doubts.append("the weights of the modes are uncertain")
-    offsets = torch.cat([part for part, _ in parts])
-    weights = torch.cat([share * part for share, (_, part) in zip(shares, parts, strict=True)])
-    return Answer("mixture", doubts[0] if doubts else "", evidence, centre, offsets, weights)
+        part, own_seed = mixture.Part(potential, modes, index), derive_seed(seed, index)
+        answers.append(deque(_climb(part, mode, False, own_seed, clock, announce), maxlen=1)[0])
+        masses.append(mixture.log_mass(part, mode, answers[-1], own_seed))
+    return mixture.join(answers, masses, modes[0].mean, seed)

@@ -39,5 +39,8 @@ def mixing(draws: Tensor) -> Mixing:
             drift = (change.mean(0).abs() - noise * change.std(0) / chains**0.5) / total.sqrt()
             r_hat = (1 + between / (total - between * (1 - 1 / SUPERCHAINS)).clamp(min=1e-300)).sqrt()
             found.append(torch.stack([(means.var(0) / total).max(), r_hat.max(), drift.max()]))
+        # An sd needs more draws where the tails are long. Up to four times a normal's noise is allowed for.
+        squares = centred.square().mean(0)
+        found[-1][0] = found[-1][0].maximum(((squares / squares.mean(0)).var(0) / 8).max())
     share, r_hat_max, drift_max = torch.stack(found).nan_to_num(torch.inf).amax(0).tolist()
     return Mixing(chains / max(share, 1 / length), r_hat_max, max(drift_max, 0.0))
