@@ -20,7 +20,7 @@ figures: $(VENV)/plot.installed
 	$(RUN) -m benchmarks.paper_figures
 
 benchmark: $(VENV)/benchmark.installed
-	$(RUN) -m benchmarks.peers $(POSTERIORDB) $(ARGS)
+	$(RUN) -m benchmarks.checked $(POSTERIORDB) $(ARGS)
 
 # torch goes in first and alone, so that pip takes the pinned build and no other.
 $(VENV)/torch.installed: constraints.txt

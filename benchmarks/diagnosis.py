@@ -1,44 +1,39 @@
-"""The verdicts on real posteriors, what importance correction gains, and what NUTS costs when a fit starts it."""
+"""The verdicts on real posteriors, what they cost, and what `refine` gains over one chain of NUTS."""
 
 import argparse
 import statistics
 import warnings
 from pathlib import Path
 
-import pyro
-
 import torch_fbgvi as fbgvi
 
 from .machine import describe, markdown
 from .peers import suite, torch_methods
+from .scaling import timed
 
 SEEDS = 5
+NUTS_DRAWS = 300
 
 
 def verdicts(name, model):
-    fits = [fbgvi.fit(fbgvi.from_pyro(model), seed=seed, progress=False) for seed in range(SEEDS)]
-    reports = [posterior.diagnose(seed=seed) for seed, posterior in enumerate(fits)]
+    rows = []
+    for seed in range(SEEDS):
+        posterior, fitting = timed(lambda seed=seed: fbgvi.fit(fbgvi.from_pyro(model), seed=seed, progress=False))
+        report, diagnosing = timed(lambda x=posterior, seed=seed: x.diagnose(seed=seed))
+        answer, refining = timed(lambda x=posterior, seed=seed: x.refine(seed, progress=False))
+        errors = [suite.error(x.sample(suite.SCORING_DRAWS, seed=seed), name, "nuts") for x in (posterior, answer)]
+        rows.append((report.reliable, *errors, fitting, diagnosing, refining))
+    reliable, before, after, *times = zip(*rows, strict=True)
+    medians = (f"{1000 * statistics.median(seconds):,.0f}" for seconds in times)
+    return [name, f"{sum(reliable)} of {SEEDS}", f"{max(before):.2f}", f"{max(after):.2f}", *medians]
 
-    def error(corrected):
-        draws = (
-            posterior.sample(suite.SCORING_DRAWS, corrected=corrected, seed=seed) for seed, posterior in enumerate(fits)
-        )
-        return f"{max(suite.error(sites, name, 'nuts') for sites in draws):.2f}"
 
-    reliable, k_hat = sum(report.reliable for report in reports), statistics.median(r.k_hat for r in reports)
-    return [name, f"{reliable} of {SEEDS}", f"{k_hat:.2f}", error(False), error(True) if reliable < SEEDS else "-"]
-
-
-def nuts_costs(model):
-    posterior, calls = fbgvi.fit(fbgvi.from_pyro(model), seed=0, progress=False), []
-    run = posterior.nuts(seed=0, progress=False)
-    ours = (run.num_gradients + posterior.potential.num_gradients) / run.effective_sample_size
-    pyro.set_rng_seed(0)
-    kernel = pyro.infer.NUTS(lambda: calls.append(model()), max_plate_nesting=1, init_strategy=torch_methods.start)
-    chain = pyro.infer.MCMC(kernel, 1000, disable_progbar=True)
-    chain.run()
-    theirs = len(calls) / min(float(site["n_eff"].min()) for site in chain.diagnostics().values() if "n_eff" in site)
-    return f"{ours:.0f} from the fit (its own included), and {theirs:,.0f} with Pyro's defaults"
+def against_nuts(name, model):
+    posterior, fitting = timed(lambda: fbgvi.fit(fbgvi.from_pyro(model), seed=0, progress=False))
+    answer, refining = timed(lambda: posterior.refine(0, progress=False))
+    run, sampling = timed(lambda: posterior.nuts(NUTS_DRAWS, seed=0, progress=False))
+    ours, theirs = answer.effective_sample_size / (fitting + refining), run.effective_sample_size / sampling
+    return [name, f"{ours:,.0f}", f"{theirs:,.1f}", f"{ours / theirs:,.0f}"]
 
 
 def main():
@@ -47,10 +42,12 @@ def main():
     clone = parser.parse_args().posteriordb
     warnings.simplefilter("ignore", fbgvi.FBGVIWarning)
     models = {name: torch_methods.load(clone, name, "cpu") for name in suite.DATA_SETS}
-    head = ["posterior", "called reliable", "k-hat", "worst error against NUTS", "after correction"]
+    torch_methods.warm_up()
+    head = ["posterior", "called reliable", "worst error", "after refine", "fit (ms)", "diagnose (ms)", "refine (ms)"]
     print(describe("cpu", "torch", "pyro-ppl"), end="\n\n")
-    print(markdown([head, *(verdicts(name, model) for name, model in models.items())]), flush=True)
-    print(f"\nGradients for each effective draw of NUTS on kidiq, warm-up included: {nuts_costs(models['kidiq'])}.")
+    print(markdown([head, *(verdicts(name, model) for name, model in models.items())]), end="\n\n", flush=True)
+    rows = [against_nuts(name, models[name]) for name in ("eight_schools", "garch11", "radon_mn", "gp_pois_regr")]
+    print(markdown([["posterior", "fit + refine", "posterior.nuts", "ratio"], *rows]))
 
 
 if __name__ == "__main__":

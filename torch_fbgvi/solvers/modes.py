@@ -27,8 +27,8 @@ SMALL_POINT_BYTES = 2**15
 # Where those find another optimum, this many times as many follow.
 MORE_STARTS = 3
 # Calls of the model that each start is sure of, in the first search and in the second.
-FIRST_CALLS = 10
-MORE_CALLS = 30
+FIRST_CALLS = 7
+MORE_CALLS = 15
 # Points whose scalars all agree within this many sds stand for the same answer.
 SAME = 2.0
 # A Gaussian that only has to be weighed, or to propose draws, needs no more accuracy, draws or steps than this.

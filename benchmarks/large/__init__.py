@@ -1,0 +1,1 @@
+"""Models with up to 100,000 latents."""
