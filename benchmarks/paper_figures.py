@@ -1,4 +1,4 @@
-"""Redraw the paper's two figures and the README's picture, and print the last value of each curve."""
+"""Redraw the paper's two figures and the docs' pictures, and print the last value of each curve."""
 
 import argparse
 import math
@@ -12,6 +12,7 @@ import torch_fbgvi as fbgvi
 from torch_fbgvi.estimators import Exact, Hessian
 
 from .machine import markdown
+from .peers.pyro_models import eight_schools_centred
 
 DIM = 10
 STEP_SIZES = {False: ((200 / 180, 1, 0.5), 200), True: ((400 / 360, 1, 1 / 16), 400)}
@@ -111,6 +112,22 @@ def readme_figure(folder):
     figure.savefig(folder / "verdicts.png", dpi=100)
 
 
+def refinement_figure(folder):
+    """The centred eight schools: draws of the best Gaussian, and those that `refine` makes of it."""
+    data = {"J": 8, "y": torch.tensor([28.0, 8, -3, 7, -1, 1, 18, 12])}
+    model = eight_schools_centred(data | {"sigma": torch.tensor([15.0, 10, 16, 11, 9, 11, 10, 18])})
+    posterior = fbgvi.fit(fbgvi.from_pyro(model), seed=0, progress=False)
+    answer = posterior.refine(0, progress=False)
+    figure, grid = pyplot.subplots(1, 2, figsize=(8, 3.5), layout="constrained", sharex=True, sharey=True)
+    titles = "fit: the best Gaussian", f"refine: {answer.method}"
+    for axes, source, title, color in zip(grid, (posterior, answer), titles, ("#d1495b", "#5b8fc9"), strict=True):
+        draws = source.sample(2000, seed=0)
+        axes.scatter(draws["theta"][:, 0] - draws["mu"], draws["tau"], 4, color, alpha=0.5, linewidths=0)
+        axes.set(yscale="log", ylim=(0.02, 40), xlim=(-30, 35), xlabel="theta[0] - mu", title=title)
+    grid[0].set(ylabel="tau")
+    figure.savefig(folder / "refinement.png", dpi=100)
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.paper_figures", description=__doc__)
     parser.add_argument("--folder", type=Path, default=Path(__file__).parents[1] / "docs" / "images")
@@ -120,6 +137,7 @@ def main():
     warnings.filterwarnings("ignore", "The fit has not converged")
     print(markdown([["panel", "η", "FB-GVI", "BWGD"], *gaussian_figure(folder), *logistic_figure(folder)]))
     readme_figure(folder)
+    refinement_figure(folder)
 
 
 if __name__ == "__main__":

@@ -27,3 +27,8 @@ def readings(data):
 def bowl(x):
     """Independent coordinates. The best Gaussian has mean 3, and the variance v that solves v exp(v / 2) = 1."""
     return -(x - 3).cosh().sum(-1)
+
+
+def peaks(x):
+    """Two modes of equal mass."""
+    return -((x**2 - 4) ** 2).sum(-1)

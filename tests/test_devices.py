@@ -24,7 +24,7 @@ def model(features, labels, batch_size):
         pyro.sample("y", dist.Bernoulli(logits=features[rows] @ weights), obs=labels[rows])
 
 
-@pytest.mark.parametrize(("family", "batch_size"), [("dense", None), ("diagonal", 60)])
+@pytest.mark.parametrize(("family", "batch_size"), [("dense", None), ("sparse", None), ("diagonal", 60)])
 def test_a_pyro_fit_and_its_reports(data, tmp_path, family, batch_size):
     with torch.device("meta"):
         guide = fbgvi.AutoFBGVI(model, family=family, progress=False, checkpoint=tmp_path / "run.pt")
@@ -34,6 +34,24 @@ def test_a_pyro_fit_and_its_reports(data, tmp_path, family, batch_size):
         loaded = fbgvi.load(tmp_path / "run.pt", posterior.potential)
         results = [loaded.sample(2), posterior.sample(2, corrected=True), guide.quantiles([0.1])]
     assert {value.device.type for result in results for value in result.values()} == {"cpu"}
+
+
+def test_refinement_and_prediction():
+    zero = torch.zeros(())
+
+    def hierarchy():
+        spread = pyro.sample("spread", dist.HalfCauchy(zero + 5))
+        pyro.sample("y", dist.Normal(pyro.sample("effect", dist.Normal(zero, spread)), zero + 3), obs=zero + 1)
+
+    def peaks(x):
+        return -((x**2 - 4) ** 2).sum()
+
+    with torch.device("meta"):
+        potentials = fbgvi.from_pyro(hierarchy), fbgvi.from_log_prob(peaks, zero + 1)
+        answers = [exact.fit(potential).refine(0, False) for potential in potentials]
+        predicted = answers[0].predict(num_draws=3)["y"]
+    assert [answer.method.split()[0] for answer in answers] == ["partial", "mixture"]
+    assert {predicted.device.type, answers[1].sample(2).device.type} == {"cpu"}
 
 
 @pytest.mark.parametrize("estimator", [None, Exact(), Cubature(), Cubature(5), Hessian(4, 1.0)])

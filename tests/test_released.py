@@ -1,4 +1,4 @@
-"""Every kind of file that a released version wrote still opens. Each folder of tests/data is named for its commit."""
+"""Every kind of file that a release wrote still opens. A folder of tests/data is named for a commit or a format."""
 
 import pickle
 import shutil
@@ -127,3 +127,26 @@ def test_pickled_posteriors():
     assert_bowl(fit(plain.potential, init=plain).gaussian)
     exact.assert_site(model, "level", *exact.location_posterior(torch.arange(1.0, 6.0)))
     assert model.diagnose().reliable
+
+
+SECOND = DATA / "format-2"
+
+
+def test_a_sparse_fit_of_format_2(tmp_path):
+    assert_bowl(fbgvi.load(SECOND / "posterior-sparse.pt", fbgvi.from_log_prob(released.bowl, 3)).gaussian)
+    assert_bowl(resume(SECOND / "checkpoint-sparse.pt", tmp_path, fbgvi.from_log_prob(released.bowl, 3)).gaussian)
+
+
+def test_a_refined_answer_of_format_2():
+    answer = fbgvi.load(SECOND / "refined.pt", fbgvi.from_log_prob(released.peaks, 1))
+    assert (answer.reliable, answer.method) == (True, "mixture")
+    assert (answer.sample(2000, seed=0) > 0).double().mean() == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_guide_of_version_2():
+    guide = fbgvi.AutoFBGVI(released.coin)
+    guide.load_state_dict(torch.load(SECOND / "guide-state.pt", weights_only=True))
+    for restored in (guide, torch.load(SECOND / "guide-whole.pt", weights_only=False)):
+        assert restored.converged
+        assert restored()["bias"].shape == ()
+        assert restored.median()["bias"].item() == pytest.approx(32 / 104, abs=0.005)

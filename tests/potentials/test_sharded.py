@@ -22,13 +22,16 @@ def test_two_ranks(tmp_path, loopback):
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     best = exact.best_gaussian(lambda w: two_ranks.log_prior(w) + two_ranks.log_likelihood(w, data), 3, order=8)
 
-    for method in ("ddp", "fit"):
+    for method in ("ddp", "estimator", "fit"):
         assert torch.equal(first[method]["mean"], second[method]["mean"])
         assert torch.equal(first[method]["factor"], second[method]["factor"])
         exact.assert_moments(first[method]["mean"], first[method]["factor"].norm(dim=1), best.mean, best.stddev, 0.05)
     assert first["decisions"] == second["decisions"]
     assert first["decisions"][0] == "converged"
     assert first["reliable"]
+    assert torch.equal(first["refined"], second["refined"])
+    exact.assert_moments(first["refined"].mean(0), first["refined"].std(0), best.mean, best.stddev, 0.1)
+    torch.testing.assert_close(second["sparse"], best.stddev, rtol=0.05, atol=0)
     whole = fbgvi.from_data(two_ranks.log_prior, two_ranks.log_likelihood, [data], 3)
     assert torch.equal(fbgvi.load(tmp_path / "fit.pt", whole).gaussian.mean, first["fit"]["mean"])
 

@@ -30,12 +30,23 @@ def under_ddp(shard):
     return replica.module.state_dict()
 
 
+def by_an_estimator(shard):
+    replica = torch.nn.parallel.DistributedDataParallel(fbgvi.GaussianVariational(3, seed=distributed.get_rank()))
+    potential = fbgvi.from_log_prob(lambda weights: log_prior(weights) + 2 * log_likelihood(weights, shard), 3)
+    optimizer = fbgvi.FBGVIOptimizer(replica)
+    for _ in range(40):
+        optimizer.zero_grad()
+        fbgvi.estimators.Stein(256).loss(potential, replica).backward()
+        optimizer.step()
+    return replica.module.state_dict()
+
+
 def main(folder, rank):
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)
     distributed.init_process_group("gloo", init_method=(folder / "store").as_uri(), rank=rank, world_size=2)
     shard = [part[:120] if rank == 0 else part[120:] for part in torch.load(folder / "data.pt")]
-    results, fault = {"ddp": under_ddp(shard)}, None
+    results, fault = {"ddp": under_ddp(shard), "estimator": by_an_estimator(shard)}, None
 
     def likelihood(weights, batch):
         if rank == 1 and fault == "bug":
@@ -50,6 +61,9 @@ def main(folder, rank):
         fit=posterior.gaussian.state_dict(), decisions=(posterior.status, posterior.elbo, len(posterior.history))
     )
     results["reliable"] = posterior.diagnose().reliable
+    diagonal = fbgvi.fit(potential, family="diagonal", progress=False)
+    results["refined"] = diagonal.refine(progress=False).sample(4000, seed=0)
+    results["sparse"] = fbgvi.fit(potential, family="sparse", progress=False).gaussian.stddev
     if rank == 0:
         posterior.save(folder / "fit.pt")
     for fault in ("bug", "death"):

@@ -64,10 +64,7 @@ def test_a_bare_log_density_has_only_a_posterior():
     assert exact.fit(fbgvi.from_log_prob(exact.skewed, 2)).to_arviz(7).posterior["x"].shape == (1, 7, 2)
 
 
-def test_discrete_latents_leave_out_the_groups_that_need_them():
-    def model():
-        mean = pyro.sample("mu", dist.Normal(0.0, 1.0)) + pyro.sample("on", dist.Bernoulli(0.5))
-        pyro.sample("y", dist.Normal(mean, 1.0), obs=torch.tensor(0.0))
-
-    with pytest.warns(fbgvi.FBGVIWarning, match="discrete"):
-        assert not hasattr(exact.fit_pyro(model).to_arviz(5), "log_likelihood")
+def test_a_slash_in_a_name_becomes_a_dot():
+    posterior = exact.fit_pyro(lambda: pyro.sample("km/h", dist.Normal(50.0, 1.0)))
+    with pytest.warns(fbgvi.FBGVIWarning, match="slash"):
+        assert posterior.to_arviz(400).posterior["km.h"].mean().item() == pytest.approx(50, abs=0.2)

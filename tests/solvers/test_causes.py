@@ -75,3 +75,18 @@ def test_too_few_digits_suggests_float64(float32):
 def test_a_gradient_that_hides_part_of_the_density_is_not_converged(log_prob, cause):
     with pytest.warns(fbgvi.FBGVIWarning, match=cause):
         assert not fit(fbgvi.from_log_prob(log_prob, 1)).converged
+
+
+def test_a_symmetry_ends_the_fit_early():
+    factors = torch.randn(20, 2) @ torch.randn(2, 4) * 2 + 0.3 * torch.randn(20, 4)
+
+    def log_prob(point):
+        prior = -(point["scores"].square().sum() + point["loadings"].square().sum() / 4) / 2
+        return prior - (point["scores"] @ point["loadings"] - factors).square().sum() / 0.18
+
+    potential = fbgvi.from_log_prob(log_prob, {"scores": torch.zeros(20, 2), "loadings": torch.zeros(2, 4)})
+    with pytest.warns(fbgvi.FBGVIWarning, match="ELBO is final.*'loadings'"):
+        posterior = fit(potential)
+    draws, (left, values, right) = posterior.sample(2000, seed=0), torch.linalg.svd(factors, full_matrices=False)
+    assert (posterior.status, potential.num_gradients < 400_000) == ("flat", True)
+    assert ((draws["scores"] @ draws["loadings"]).mean(0) - left[:, :2] * values[:2] @ right[:2]).abs().max() < 0.2

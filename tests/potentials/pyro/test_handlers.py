@@ -222,3 +222,15 @@ def test_a_failed_fit_leaves_the_parameters_as_they_were():
     with pytest.raises(KeyError):
         exact.fit(fbgvi.from_pyro(random_effects, 6 + torch.randn(5)), callback=fail)
     assert pyro.param("centre").item() == 0
+
+
+def test_a_parameter_for_each_row_of_a_subsampled_plate():
+    outcomes = torch.tensor([1.0, -2.0, 4.0, 0.5, 3.0])
+
+    def model():
+        noise = pyro.sample("noise", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 5, subsample_size=2) as rows:
+            centres = pyro.param("centres", torch.zeros(5), event_dim=0)
+            pyro.sample("y", dist.Normal(centres + noise, 1.0), obs=outcomes[rows])
+
+    torch.testing.assert_close(exact.fit_pyro(model).params["centres"], outcomes, rtol=0, atol=0.02)
