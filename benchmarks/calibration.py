@@ -22,24 +22,36 @@ def model(outcomes=None):
         return spread, pyro.sample("y", dist.Normal(effect, 1.0), obs=outcomes)
 
 
+def exact_level(outcomes, truth):
+    """The posterior probability of a smaller spread, on a grid, with the effects and the centre integrated out."""
+    grid = torch.linspace(1e-4, 6, 3000)
+    covariance = 25 + (1 + grid**2)[:, None, None] * torch.eye(8)
+    weights = (dist.MultivariateNormal(torch.zeros(8), covariance).log_prob(outcomes) - grid**2 / 2).softmax(0)
+    return float(weights[grid < truth].sum())
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=200)
+    parser.add_argument("--data-sets", type=int, default=400)
     count = parser.parse_args().data_sets
     warnings.simplefilter("ignore", fbgvi.FBGVIWarning)
     torch.set_default_dtype(torch.float64)
-    ranks, reliable = {"fit": [], "fit + refine": []}, 0
+    levels, reliable = {"fit": [], "fit + refine": [], "the exact posterior": []}, 0
     for seed in range(count):
         pyro.set_rng_seed(seed)
         truth, outcomes = model()
         posterior = fbgvi.fit(fbgvi.from_pyro(model, outcomes), seed=seed, progress=False)
         answer = posterior.refine(seed, progress=False)
         reliable += answer.reliable
-        for own, source in zip(ranks.values(), (posterior, answer), strict=True):
-            own.append(int((source.sample(100 * BINS - 1, seed=seed)["spread"] < truth).sum()) // 100)
-    counts = {name: torch.tensor(own).bincount(minlength=BINS).tolist() for name, own in ranks.items()}
-    rows = [[name, " ".join(map(str, x)), f"{scipy.stats.chisquare(x).pvalue:.2g}"] for name, x in counts.items()]
-    print(markdown([["", "ranks, by tenths", "p of uniformity"], *rows]))
+        found = [float((x.sample(4000, seed=seed)["spread"] < truth).double().mean()) for x in (posterior, answer)]
+        for own, level in zip(levels.values(), [*found, exact_level(outcomes, truth)], strict=True):
+            own.append(level)
+    rows = []
+    for name, own in levels.items():
+        counts = torch.tensor(own).histc(BINS, 0, 1).long().tolist()
+        gap = (torch.tensor(own) - torch.tensor(levels["the exact posterior"])).abs().max()
+        rows.append([name, " ".join(map(str, counts)), f"{scipy.stats.chisquare(counts).pvalue:.2g}", f"{gap:.2f}"])
+    print(markdown([["", "ranks, by tenths", "p of uniformity", "largest gap to the exact rank"], *rows]))
     print(f"\n{reliable} of {count} refined answers were called reliable.")
 
 

@@ -178,13 +178,13 @@ class Pool:
 
     def adapted(self, count: int) -> Pool:
         """Fresh draws, from a proposal with the weighted mean and covariance of these if it `can_adapt`."""
-        mean, factor, tail, _, keys = vars(self.proposal).values()
+        mean, factor, keys = self.proposal.mean, self.proposal.factor, self.proposal.keys
         if self.can_adapt():
             white, column = factor.whiten(self.offsets.to(mean)), self.weights.normalized[:, None]
             first = (column * white).sum(0)
             white = white - first
             mean, factor = mean + factor.color(first), factor.recolored(factor.outer(column * white, white))
-        return Pool(self.potential, Proposal(mean, factor, tail, count, (*keys, "adapted")), self._clock)
+        return Pool(self.potential, Proposal(mean, factor, self.proposal.tail, count, (*keys, "adapted")), self._clock)
 
 
 def choose(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:

@@ -72,7 +72,8 @@ def search(
     white = factor.whiten(torch.cat([mean[None], dispersed(potential, mean, count, generator)]) - mean)
     values, gradients = objective(white)
     # The curvature far out is unknown. That of a bowl through the start is a good first guess.
-    scale = (white.norm(dim=1) / gradients.norm(dim=1)).nan_to_num(1.0, 1.0).index_fill_(0, _row_zero(white), 1.0)
+    scale = (white.norm(dim=1) / gradients.norm(dim=1)).nan_to_num(1.0, 1.0)
+    scale[0] = 1.0
     length, memory, ended = torch.ones_like(values), list[tuple[Tensor, Tensor]](), []
     for call in range(1, MAX_CALLS + 1):
         clock.check()
@@ -114,10 +115,6 @@ def search(
                 break
     points, settled = (torch.cat(parts) for parts in zip(*ended, strict=True))
     return Found(mean + factor.color(points), settled)
-
-
-def _row_zero(like: Tensor) -> Tensor:
-    return like.new_zeros(1, dtype=torch.long)
 
 
 def _direction(gradients: Tensor, memory: list[tuple[Tensor, Tensor]], scale: Tensor) -> Tensor:

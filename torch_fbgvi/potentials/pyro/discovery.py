@@ -34,6 +34,10 @@ class _BadStartError(ArithmeticError):
     """The density is unusable at this start. Another may do."""
 
 
+class _NoLatentsError(InputError, RuntimeError):
+    """Pyro's own guides raise a RuntimeError for this."""
+
+
 def discover(program: Program) -> tuple[Density, Scout]:
     """Examine the model, within `user_code` and with gradients on. Arrays become tensors if it needs that."""
     try:
@@ -100,7 +104,7 @@ def _mixes_dtypes(scout: Scout) -> bool:
 
 def _examine(scout: Scout) -> Density:
     if not any(value.numel() for value in scout.free.values()):
-        raise InputError(
+        raise _NoLatentsError(
             "The model has no continuous latent sites, so there is no posterior to fit. "
             "Add a pyro.sample without obs=, or use SVI for a model that has only parameters."
         )
