@@ -25,8 +25,9 @@ def train(loss, before_step=lambda q: None, steps=60, dim=3, seed=0):
     return q
 
 
-@pytest.mark.parametrize("kind", ["skewed", "rare"])
-def test_the_average_over_minibatches_is_unbiased(kind):
+@pytest.mark.parametrize(("kind", "seed"), [("skewed", 0), ("rare", 0), ("rare", 1)])
+def test_the_average_over_minibatches_is_unbiased(kind, seed):
+    torch.manual_seed(seed)
     rows = 4000
     if kind == "skewed":
         data = torch.distributions.Exponential(1.0).sample((rows,)) ** 2

@@ -59,6 +59,13 @@ def test_every_loss_trains_it_and_reports_the_evidence(data, kind, options):
     assert guide.diagnose().reliable
 
 
+def test_its_refined_answer_predicts(data):
+    answer = train(exact.regression, [data] * 30)[0].refine(0, False)
+    one, other = (answer.predict(torch.zeros(3, 2), seed=seed)["y"] for seed in (0, 1))
+    assert one.std() == pytest.approx(1, abs=0.15)
+    assert not torch.equal(one, other)
+
+
 def test_a_call_or_a_loss_changes_nothing(data):
     guide, _ = train(line, [data] * 2)
     before, svi = copy.deepcopy(guide.gaussian), infer.SVI(line, guide, pyro.optim.Adam({}), infer.Trace_ELBO())

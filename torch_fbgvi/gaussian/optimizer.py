@@ -190,8 +190,7 @@ class FBGVIOptimizer(torch.optim.Optimizer):
         update.update(mean=mean, factor=factor.canonical().tensor)
         # torch casts a loaded state to the parameter's dtype, so holding it in that dtype makes resuming exact.
         update = {name: value.to(self.q.mean) for name, value in update.items()}
-        if "square_sum" in update:
-            update["square_sum"] = update["square_sum"].nan_to_num()
+        update.update({name: update[name].nan_to_num() for name in ("square_sum", "last_square") if name in update})
         checked = [*update.values(), factor.like(update["factor"]).log_determinant()]
         return update if torch.stack([value.isfinite().all() for value in checked]).all() else None
 

@@ -21,6 +21,10 @@ MIN_WINDOW = 10
 SIGNAL = 4.0
 # The most that the step size changes from one window to the next.
 CHANGE = 4.0
+# Rare events leave whole windows that look like signal. So a gradient that turns round with this many times the
+# squared length of the last is remembered, fading by the second number at each step.
+JOLT = 9.0
+FADING = 0.98
 
 
 class Pace(NamedTuple):
@@ -32,21 +36,28 @@ class Pace(NamedTuple):
     gradient_sum: Tensor
     square_sum: Tensor
     """Of the gradients' squared lengths, in posterior sds."""
+    last_square: Tensor
+    jolt: Tensor
 
     @classmethod
     def initial(cls, mean: Tensor) -> Pace:
         """The state before any step."""
-        return cls(mean.new_ones(()), mean.new_zeros(()), torch.zeros_like(mean), mean.new_zeros(()))
+        zero, zeros = mean.new_zeros(()), torch.zeros_like(mean)
+        return cls(zero + 1, zero, zeros, zero, zero + torch.finfo(torch.float32).max, zeros)
 
     def after(self, gradient: Tensor, factor: Factor, lr: float) -> Pace:
         """With one more gradient. It reads no number from the device."""
         window, total = self.window + 1, self.gradient_sum + gradient
-        squares = self.square_sum + factor.pull(gradient).square().sum()
+        now, whole, faded = factor.pull(torch.stack([gradient, total, FADING * self.jolt]))
+        square, remembered = now @ now, faded @ faded
+        jolted = (square > JOLT * self.last_square) & (square > remembered) & (now @ (whole - now) <= 0)
+        squares, jolt = self.square_sum + square, torch.where(jolted, gradient, FADING * self.jolt)
         # At a step size η, gradients of variance ν leave the iterate with a variance of ην/2.
-        steady = 2 * WANDER * window * len(gradient) / (lr * squares)
-        signal = factor.pull(total).square().sum() > SIGNAL * squares
-        wanted = torch.where(signal, self.share * CHANGE, steady.clamp(self.share / CHANGE, self.share * CHANGE))
+        allowance = 2 * WANDER * window * len(gradient) / lr
+        wanted = torch.where(whole @ whole > SIGNAL * squares, torch.inf, allowance / squares)
+        wanted = torch.where(self.share < 1, wanted.minimum(allowance / remembered), wanted)
+        wanted = wanted.clamp(self.share / CHANGE, self.share * CHANGE).clamp(max=1.0)
         going = (window < MIN_WINDOW) | (window * lr * self.share < 1)
         return Pace(
-            torch.where(going, self.share, wanted.clamp(max=1.0)), window * going, total * going, squares * going
+            torch.where(going, self.share, wanted), window * going, total * going, squares * going, square, jolt
         )

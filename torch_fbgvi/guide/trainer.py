@@ -10,6 +10,7 @@ import copy
 import math
 from collections.abc import Container
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -103,6 +104,10 @@ class Trainer:
     def posterior(self) -> Posterior:
         """The guide as a `Posterior` of the last step's model and arguments."""
         (mean, factor, _), potential = self._iterate(), copy.copy(self.potential)
+        if not self.on_batches:  # The density needs no seed then, and predictions must not share one.
+            *handlers, given = potential.density.program.handlers
+            assert isinstance(given, Given)
+            potential.rebind(replace(potential.density.program, handlers=(*handlers, Given(given.values, None))))
         elbo, values = self._solver.elbo(), potential.parameters.values()
         if self._tracker is not None:
             elbo = float(factor.entropy() - potential.values(factor.even_draws(mean, 128, self.seed)).mean())

@@ -12,7 +12,7 @@ from ..basics.clock import Clock
 from ..basics.errors import check_count
 from ..potentials.base import Potential
 from ..potentials.layout import quoted
-from ..sampling.adequacy import examine
+from ..sampling.adequacy import FIRST_DRAWS, examine
 from ..sampling.importance import MAX_K_HAT, Proposal, smooth
 from ..solvers.modes import Mode, Survey, weigh_modes
 
@@ -100,7 +100,7 @@ def diagnose(
     modes = weigh_modes(potential, fit, found, seed, Clock()) if unfinished is None else None
     with potential.doubled():  # The rounding of a float32 sum would pass for weight, and for evidence.
         adequate, errors, witness, pool = examine(potential, mean, factor, num_draws, seed, Clock())
-        num_draws = num_draws or len(pool)
+        num_draws = num_draws or max(min(len(pool), FIRST_DRAWS), len(pool) // 4)
         logs = Proposal.around(mean, factor, False, num_draws, seed).log_weights(potential)
         departures = _departures(
             potential, Proposal.around(mean, factor, False, min(DEPARTURE_DRAWS, num_draws // 8), seed)

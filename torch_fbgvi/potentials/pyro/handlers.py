@@ -41,15 +41,16 @@ _ONLY_WATCH = (block_messenger.BlockMessenger, seed_messenger.SeedMessenger, tra
 
 
 class Given(Messenger):
-    """Holds some sites at given values, and seeds whatever the model draws by itself."""
+    """Holds some sites at given values, and seeds whatever the model draws by itself. Use it within `user_code`."""
 
-    def __init__(self, values: Mapping[str, Any], seed: int = 0) -> None:
+    def __init__(self, values: Mapping[str, Any], seed: int | None = 0) -> None:
         super().__init__()
         self.values, self.seed = values, seed
 
     def __enter__(self) -> Any:
-        for generator in (torch.default_generator, *torch.cuda.default_generators):
-            generator.manual_seed(self.seed)
+        if self.seed is not None:
+            for generator in (torch.default_generator, *torch.cuda.default_generators):
+                generator.manual_seed(self.seed)
         return super().__enter__()
 
     def _pyro_sample(self, msg: Any) -> None:

@@ -1,0 +1,126 @@
+"""What a guide holds, and how that is saved, copied and restored."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from pyro.infer.autoguide import AutoContinuous, AutoGuide
+from pyro.infer.autoguide.initialization import InitMessenger, init_to_feasible
+from pyro.nn import PyroModule
+from torch import Tensor, nn
+
+from ..basics.errors import InputError
+from ..basics.tensors import map_tensors
+from ..gaussian import GaussianVariational
+from ..posterior import Posterior
+from ..potentials.calls import user_code
+from ..potentials.pyro.description import Description, describe_parameters, unpack_constraint
+from ..potentials.pyro.parameters import Reclaim, restore_parameters
+from .source import Source
+from .trainer import Trainer
+
+VERSION = 2
+
+
+@dataclass
+class Live:
+    """What a guide holds of the model's data. Copies and files leave it out."""
+
+    trainer: Trainer | None = None
+    posterior: Posterior | None = None
+    step: Any = None
+    """What identifies the last step of SVI, which may call the guide for many particles."""
+    resizing: tuple[Any, bool] = (None, False)
+    """The last arguments of a prediction, and whether they change the shape of a latent."""
+
+
+class GuideState(AutoContinuous):
+    """The part of `AutoFBGVI` that is not about drawing or training."""
+
+    _unclaimed: Sequence[str] = ()
+
+    def __init__(self, source: Source) -> None:
+        PyroModule.__init__(self, "AutoFBGVI")
+        self.master, self._source, self._live = None, source, Live()
+        self._anchor = nn.Parameter(torch.zeros(()))
+        self.gaussian: GaussianVariational | None = None
+        self._sites: Description = {}
+        self._status = "new"
+
+    @property
+    def model(self) -> Callable[..., Any] | None:
+        """The model. It is None in an unpickled guide whose model could not be pickled."""
+        return self._source.model
+
+    def get_extra_state(self) -> dict[str, Any]:
+        if self._live.trainer is not None:
+            self._sites = {**self._sites, "params": describe_parameters(self._live.trainer.potential)}
+        return {"version": VERSION, "sites": self._sites, "status": self._status}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self._sites = map_tensors(lambda tensor: self._placed(tensor).clone(), state["sites"])
+        self._status = state.get("status", "converged" if self._sites else "new")
+        saved = self._sites.get("params", {})
+        self._unclaimed = [name for name, (_, packed) in saved.items() if packed is not None]
+        restore_parameters(self.model, {name: (x, unpack_constraint(packed)) for name, (x, packed) in saved.items()})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        """A fresh guide does not know its shapes, and takes them from the state."""
+        extra, empty = state_dict.get(f"{prefix}_extra_state"), not any(key.startswith(prefix) for key in state_dict)
+        state_dict[f"{prefix}_anchor"] = torch.zeros(())
+        if empty:
+            super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)  # It reports the missing keys.
+            return
+        if not isinstance(extra, dict) or "sites" not in extra:
+            raise InputError("This state was not saved by an AutoFBGVI. Pass the whole of guide.state_dict().")
+        if extra["version"] > VERSION:
+            raise InputError(f"This guide has format version {extra['version']}, not {VERSION}. Upgrade torch_fbgvi.")
+        gaussian = None
+        if extra["sites"]:
+            mean = self._placed(state_dict[f"{prefix}gaussian.mean"])
+            root = GaussianVariational._saved_root(state_dict, f"{prefix}gaussian.")
+            assert root is not None
+            gaussian = GaussianVariational._of(mean, root.to(mean.device))
+        self.gaussian, self._live = gaussian, Live()
+        self._source = Source(self.model, self._source.options)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        del destination[f"{prefix}_anchor"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super(AutoGuide, self).__getstate__(), "master": None, "_live": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_pyro_name" not in state:  # The first release's guide was a plain module.
+            PyroModule.__init__(self, "AutoFBGVI")
+            state["_parameters"]["_anchor"] = nn.Parameter(torch.zeros(()))
+            state = {**state, "master": None, "_status": "converged" if state["_sites"] else "new"}
+        super().__setstate__({**state, "_live": Live()})
+
+    def __getattr__(self, name: str) -> Any:
+        # A PyroModule would put these in the param store, for the user's optimizer to move.
+        plain = name in ("gaussian", "_anchor")
+        return nn.Module.__getattr__(self, name) if plain else super().__getattr__(name)
+
+    def _placed(self, tensor: Tensor) -> Tensor:
+        """`tensor` on this guide's device and in its dtype, if it has those yet."""
+        if self.gaussian is None:
+            return tensor
+        like = self.gaussian.mean
+        return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        self._sites = map_tensors(fn, self._sites)
+        return super()._apply(fn, recurse)
+
+    def _reclaim(self, args: Any, kwargs: Any) -> None:
+        """After a load, run the model once to hand its modules their weights."""
+        if self._unclaimed and self.model is not None:
+            with user_code(grad=False), Reclaim(self._unclaimed), InitMessenger(init_to_feasible):
+                self.model(*args, **kwargs)
+            self._unclaimed = ()
