@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Collection, Sequence
 
 from torch import Tensor
@@ -42,17 +43,22 @@ class Accelerator:
                     # Other points than those of the trial, so that a frozen value shows.
                     inputs = (trial[0] + 1e-3 * (1 + trial[0].abs())).expand(count, -1).clone().requires_grad_()
                     self._replay = Replay(lambda: model(inputs), [inputs, *leaves])  # noqa: B023
-                assert self._replay is not None
-                if _agree(self._replay(len(expected), trial, *leaves), expected, epsilon):
-                    self.checked = True
-                    return self._replay
             except Exception:
                 continue
+            assert self._replay is not None
+            agrees = functools.partial(_agrees, self._replay, [trial, *leaves], expected, epsilon)
+            if agrees() or (self._replay.join_blocks() and agrees()):
+                self.checked = True
+                return self._replay
         self._replay, self._hopeless = None, True
         return None
 
 
-def _agree(found: Sequence[Tensor], expected: Sequence[Tensor], epsilon: float) -> bool:
+def _agrees(replay: Replay, inputs: Sequence[Tensor], expected: Sequence[Tensor], epsilon: float) -> bool:
+    try:
+        found = replay(len(expected), *inputs)
+    except Exception:
+        return False
     return all(
         one.shape == other.shape and bool(((one - other).abs() <= 1000 * epsilon * (1 + other.abs().max())).all())
         for one, other in zip(found, expected, strict=True)

@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .pruning import needed_steps, without_repeats
 from .recorder import Sizes, Slot, Step, record
+from .rows import in_blocks
 
 aten = torch.ops.aten
 
@@ -34,23 +36,35 @@ class Replay:
     """
 
     def __init__(self, call: Callable[[], Sequence[Tensor]], inputs: Sequence[Tensor]) -> None:
-        count, self._num_inputs = len(inputs[0]), len(inputs)
-        self._steps, self._outputs = record(call, inputs, count)
-        sizes = [s.numel() for step in self._steps if not step.function.is_view for s in step.shapes]
-        numbers = [size // count for size in sizes if size and size % count == 0]
-        point_bytes = inputs[0].element_size() * max(numbers, default=1)
-        spread = BYTES_PER_STEP * len(self._steps) // (inputs[0].element_size() * max(1, sum(numbers)))
+        self._count, self._itemsize, self._num_inputs = len(inputs[0]), inputs[0].element_size(), len(inputs)
+        steps, self._outputs = record(call, inputs, self._count)
+        self._whole = needed_steps(without_repeats(steps, self._count), self._outputs)
+        self._use(in_blocks(self._whole, inputs, [slot for slot, _ in self._outputs], self._count) or self._whole)
+
+    def join_blocks(self) -> bool:
+        """Take all the rows at once from now on, and say whether that is a change."""
+        split = self._steps is not self._whole
+        self._use(self._whole)
+        return split
+
+    def _use(self, steps: list[Step]) -> None:
+        sizes = [s.numel() for step in steps if not step.function.is_view for s in step.shapes]
+        numbers = [size // self._count for size in sizes if size and size % self._count == 0]
+        point_bytes = self._itemsize * max(numbers, default=1)
+        spread = BYTES_PER_STEP * len(steps) // (self._itemsize * max(1, sum(numbers)))
         # A large matrix of data is read once for each chunk, so that must not be much smaller.
-        read = [
-            x.numel()
-            for step in self._steps
-            if step.function is aten.mm.default
-            for x in step.args
-            if isinstance(x, Tensor)
-        ]
+        read = [x.numel() for s in steps if s.function is aten.mm.default for x in s.args if isinstance(x, Tensor)]
         shared = min(MAX_SHARING, max(read, default=0) // max(numbers, default=1), SHARING_BYTES // point_bytes)
-        self.most_points = max(2, CACHED_BYTES // point_bytes, spread, shared)
+        self._steps, self.most_points = steps, max(2, CACHED_BYTES // point_bytes, spread, shared)
         self._functions: dict[int, Callable[..., Any]] = {}
+        self._matrices: dict[Any, Tensor] = {}
+
+    def _by_columns(self, matrix: Tensor) -> Tensor:
+        """One copy of a constant, in the layout in which its products are up to three times as fast."""
+        key = matrix.data_ptr(), matrix.shape, matrix.stride()
+        if key not in self._matrices:
+            self._matrices[key] = matrix.mT.contiguous().mT
+        return self._matrices[key]
 
     def __call__(self, num_outputs: int, *inputs: Tensor) -> Sequence[Tensor]:
         """The first `num_outputs` results. Only the steps that they need are run."""
@@ -62,7 +76,7 @@ class Replay:
     def _compiled(self, outputs: list[tuple[int, int]]) -> Callable[..., Any]:
         """Straight-line source, which frees each result after its last use. It holds numbered names alone."""
         names: dict[str, Any] = {}
-        needed, live, lines = {slot for slot, _ in outputs}, {storage for _, storage in outputs}, []
+        needed, lines = {slot for slot, _ in outputs}, []
 
         def text(thing: Any, used: list[int]) -> str:
             if isinstance(thing, Slot):
@@ -75,11 +89,8 @@ class Replay:
             names[name := f"c{len(names)}"] = thing
             return name
 
-        for step in reversed(self._steps):
-            changes = step.function._schema.is_mutable and step.writes & live
-            if step.results and not changes and not needed.intersection(step.results):
-                continue
-            (function, args), used = _faster(step), list[int]()
+        for step in reversed(needed_steps(self._steps, outputs)):
+            (function, args), used = _faster(step, self._by_columns), list[int]()
             arguments = [text(x, used) for x in args] + ([f"**{text(step.kwargs, used)}"] if step.kwargs else [])
             several = (
                 len(step.results) > 1 or str(step.function._schema.returns[0].type if step.results else "") != "Tensor"
@@ -88,13 +99,12 @@ class Replay:
             freed = "".join(f";del x{slot}" for slot in set(used) - needed)
             lines.append(f" {target}={text(function, used)}({','.join(arguments)}){freed}")
             needed.update(used)
-            live |= step.reads
         head = f"def run(n,{','.join(f'x{slot}' for slot in range(self._num_inputs))}):"
         exec("\n".join([head, *reversed(lines), f" return [{','.join(f'x{slot}' for slot, _ in outputs)}]"]), names)
         return names.pop("run")
 
 
-def _faster(step: Step) -> tuple[Any, list[Any]]:
+def _faster(step: Step, by_columns: Callable[[Tensor], Tensor]) -> tuple[Any, list[Any]]:
     """The step's function and arguments, or others that give the same result sooner."""
     function, args = step.function, step.args
     if function in (aten.view.default, aten._unsafe_view.default):
@@ -102,7 +112,9 @@ def _faster(step: Step) -> tuple[Any, list[Any]]:
     if function.overloadpacket is aten.arange and isinstance(args[0], Sizes):
         return lambda size, **options: torch.arange(*size, **options), args
     if function is aten.mm.default and isinstance(args[0], Tensor):
-        return _rows_by_point, [args[0].mT.contiguous(), args[1]]
+        return _rows_by_point, [by_columns(args[0]).mT, args[1]]
+    if function is aten.mm.default and isinstance(args[1], Tensor):
+        return Tensor.mm, [args[0], by_columns(args[1])]
     if function in (aten.index.Tensor, aten.index_put.default, aten.index_put_.default, aten._index_put_impl_.default):
         *skipped, index = args[1]
         if (
@@ -114,7 +126,7 @@ def _faster(step: Step) -> tuple[Any, list[Any]]:
             if function is aten.index.Tensor:
                 return functools.partial(_gather, len(skipped), index), args[:1]
             if len(args) > 3 and args[3]:
-                add = Tensor.scatter_add_ if function._schema.is_mutable else Tensor.scatter_add
+                add = Tensor.scatter_add_ if step.mutates else Tensor.scatter_add
                 return functools.partial(_scatter_add, add, len(skipped), index), [args[0], args[2]]
     return _DIRECT.get(function, function._op), args
 

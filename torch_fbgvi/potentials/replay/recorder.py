@@ -15,6 +15,12 @@ from ..couplings.tape import Watcher, address
 # The arguments in which the number of points can appear.
 _SIZES = {"size", "sizes", "shape", "stride", "input_sizes", "input_size", "repeats", "self_sizes"}
 _RESHAPES = {getattr(torch.ops.aten, name).default for name in ("detach", "alias", "view", "expand", "_unsafe_view")}
+# These read only the shape or the dtype of a tensor, and need not wait for its numbers.
+_FILLS = {
+    torch.ops.aten.ones_like.default: 1,
+    torch.ops.aten.zeros_like.default: 0,
+    torch.ops.aten.new_zeros.default: 0,
+}
 _thread = threading.local()
 
 
@@ -47,6 +53,14 @@ class Step(NamedTuple):
     writes: set[int]
     """The storages that it reads, and those that it makes or changes."""
 
+    @property
+    def mutates(self) -> bool:
+        return bool(self.function._schema.is_mutable)
+
+    def flat_args(self) -> list[Any]:
+        """The arguments, with the items of any list in its place."""
+        return [x for argument in self.args for x in (argument if type(argument) is list else [argument])]
+
 
 def is_recording() -> bool:
     """Whether the model is being recorded. Only its first derivatives matter then."""
@@ -60,6 +74,9 @@ class _Recorder(Watcher):
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **(kwargs or {}))
+        if function in _FILLS:
+            function, args = torch.ops.aten.full.default, (list(result.shape), _FILLS[function])
+            kwargs = {"dtype": result.dtype, "device": result.device}
         self.calls.append((function, args, kwargs or {}, result))
         return result
 
@@ -90,7 +107,7 @@ def record(
     calls = [
         (
             function,
-            _marked(function, args, count),
+            marked(function, args, count),
             kwargs,
             _tensors([*args, *kwargs.values()]),
             _tensors([result]),
@@ -100,11 +117,15 @@ def record(
     ]
     storages = [({address(x) for x in read}, {address(x) for x in made}) for *_, read, made, _ in calls]
     # A storage varies if anything that varies is ever written to it, and then it must be made anew from its start.
-    varying = {address(x) for x in inputs}
+    # A constant that is expanded to the number of points is a new view in each run, of a storage that does not vary.
+    varying, expanded = {address(x) for x in inputs}, set[int]()
     for _ in range(1 + any(call[0]._schema.is_mutable for call in calls)):
-        for (_, args, *_), (reads, writes) in zip(calls, storages, strict=True):
-            if reads & varying or any(isinstance(x, Sizes) for x in args):
-                varying |= writes
+        for (function, args, _, read, made, _), (reads, writes) in zip(calls, storages, strict=True):
+            if reads & varying or any(isinstance(x, Sizes) for x in args) or expanded.intersection(map(id, read)):
+                if writes <= reads - varying and not function._schema.is_mutable:
+                    expanded.update(map(id, made))
+                else:
+                    varying |= writes
     slots, steps, numbers = {id(x): number for number, x in enumerate(inputs)}, [], itertools.count(len(inputs))
 
     def slotted(thing: Any) -> Any:
@@ -117,7 +138,7 @@ def record(
         return Slot(slots[id(thing)]) if id(thing) in slots else thing.detach()
 
     for (function, args, kwargs, read, made, result), (reads, writes) in zip(calls, storages, strict=True):
-        if not (reads | writes) & varying:
+        if not (reads | writes) & varying and expanded.isdisjoint(map(id, read + made)):
             continue
         if (result is not None and not made) or torch.Tag.inplace_view in function.tags or _tensors(kwargs.values()):
             raise UnrepeatableError  # Python has read a number, and may have branched on it.
@@ -135,9 +156,9 @@ def record(
     return steps, [(slots[id(x)], address(x)) for x in outputs]
 
 
-def _marked(function: Any, args: Any, count: int) -> list[Any]:
+def marked(function: Any, args: Any, count: int) -> list[Any]:
     """`args`, with each shape that depends on the number of points as `Sizes`."""
-    marked = list(args)
+    found = list(args)
     for place, value in enumerate(args):
         is_shape = type(value) is list and value and type(value[0]) is int
         if (
@@ -145,7 +166,7 @@ def _marked(function: Any, args: Any, count: int) -> list[Any]:
             and any(x > 0 and x % count == 0 for x in value)
             and function._schema.arguments[place].name in _SIZES
         ):
-            marked[place] = Sizes(tuple((x // count, True) if x > 0 and x % count == 0 else (x, False) for x in value))
+            found[place] = Sizes(tuple((x // count, True) if x > 0 and x % count == 0 else (x, False) for x in value))
     if function.overloadpacket is torch.ops.aten.arange and list(args) == [count]:
-        marked[0] = Sizes(((1, True),))
-    return marked
+        found[0] = Sizes(((1, True),))
+    return found
