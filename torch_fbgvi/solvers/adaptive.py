@@ -40,6 +40,8 @@ MAX_DRAWS = 2**18
 PATIENT_DIM = 1000
 # Draws at which the model's arguments are checked against their bounds. They notice one percent of q's mass.
 CHECKED_DRAWS = 256
+# A model so large that they would hold more numbers than this gets fewer, down to an eighth.
+CHECKED_NUMBERS = 2**25
 
 
 class Stage(Enum):
@@ -198,7 +200,8 @@ class AdaptiveSolver:
     def _revised(self, state: _State) -> _State | None:
         """A fresh first set, if draws from the iterate show that the potential or the family has to change."""
         (mean, factor, _), search = state.search.iterate, state.search
-        count = min(CHECKED_DRAWS, max(CHECKED_DRAWS // 8, self.potential.num_gradients // 8))
+        affordable = min(self.potential.num_gradients // 8, CHECKED_NUMBERS // len(mean))
+        count = min(CHECKED_DRAWS, max(CHECKED_DRAWS // 8, affordable))
         white = normal(count, len(mean), make_generator(mean.device, self.seed), mean.dtype)
         if self.potential.confine(mean + factor.color(white)):
             search, self._pilot = Search(self._start, parameters.initial_metric(self._start.parameters)), None
