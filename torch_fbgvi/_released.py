@@ -3,6 +3,15 @@
 import sys
 
 from .basics import errors
+from .engine import batching, layout, parameters
 from .gaussian import optimizer
 
-sys.modules.update({f"{__package__}.errors": errors, f"{__package__}.optimizer": optimizer})
+_MOVED = {
+    "errors": errors,
+    "optimizer": optimizer,
+    "potentials.batching": batching,
+    "potentials.layout": layout,
+    "potentials.parameters": parameters,
+}
+
+sys.modules.update({f"{__package__}.{name}": module for name, module in _MOVED.items()})

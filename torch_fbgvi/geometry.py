@@ -8,5 +8,5 @@ square the condition number.
 For a potential V, ``gradient`` is b = E∇V and ``whitened_hessian`` is W = Lᵀ S L with S = E∇²V.
 """
 
-from .families.geometry import *  # noqa: F403
-from .families.geometry import __all__  # noqa: F401
+from .families.bures import *  # noqa: F403
+from .families.bures import __all__  # noqa: F401

@@ -11,10 +11,10 @@ from torch.nn import Module
 from torch.nn.parallel import DistributedDataParallel
 
 from ..basics.errors import InputError
+from ..engine.calls import user_code
 from ..families import Expectations, Factor
 from ..gaussian import GaussianVariational
 from ..potentials.base import Potential
-from ..potentials.calls import user_code
 
 
 class Estimator(ABC):

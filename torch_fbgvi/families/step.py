@@ -12,7 +12,7 @@ from torch import Tensor
 
 from . import Factor, Spectrum, from_plain
 from .base import jko_scales
-from .geometry import forward_step, jko_step
+from .bures import forward_step, jko_step
 
 # The default preconditioned step size. Half a Newton step converges in tens of steps and tolerates noise.
 DEFAULT_LR = 0.5

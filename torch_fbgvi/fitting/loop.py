@@ -13,10 +13,10 @@ from tqdm.auto import tqdm
 
 from ..basics.clock import Clock, OutOfTimeError
 from ..basics.errors import InputError, warn
+from ..engine.calls import user_code
 from ..posterior import files
 from ..posterior.files import PathLike, Result
 from ..potentials.base import Potential
-from ..potentials.calls import user_code
 from ..solvers.base import Iterate, Outcome, Solver, Step
 from ..solvers.measurement import measure
 from ..solvers.modes import Mode, Survey, better_mode, survey

@@ -13,18 +13,18 @@ from .. import families
 from ..basics.clock import Clock
 from ..basics.errors import InputError, check_count, check_positive, warn
 from ..basics.tensors import map_tensors, ordinary_modes, resolve_seed, working_dtype
+from ..engine.layout import quoted
 from ..estimators import Estimator, Stein
 from ..families import Family
 from ..gaussian import GaussianVariational
 from ..posterior import Posterior, archive, files
 from ..posterior.files import PathLike, Result
 from ..potentials.base import Potential, check_potential
-from ..potentials.layout import quoted
 from ..solvers.adaptive import MAX_DRAWS, AdaptiveSolver
 from ..solvers.base import Iterate, Solver, Step
 from ..solvers.fixed import FixedStepSolver
+from ..solvers.laplace import find_mode
 from ..solvers.measurement import measure
-from ..solvers.mode import find_mode
 from .loop import Loop
 
 # A fifth of the 0.1 sd at which a fit would be called wrong, since the error is itself an estimate.

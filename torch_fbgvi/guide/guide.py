@@ -20,11 +20,11 @@ from torch.distributions import Transform
 
 from ..basics.errors import FitError, InputError, check_positive, warn
 from ..basics.tensors import list_tensors, ordinary_modes
+from ..engine.calls import ambient_handlers
 from ..families import Diagonal
 from ..fitting import fit
 from ..gaussian import GaussianVariational
 from ..posterior import Posterior, Refined
-from ..potentials.calls import ambient_handlers
 from ..potentials.pyro.description import Description, describe
 from ..potentials.pyro.handlers import Given, outer_handlers, unblocked
 from ..potentials.pyro.potential import PyroPotential, check_model

@@ -21,7 +21,7 @@ from pyro.poutine.scale_messenger import ScaleMessenger
 from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 
-from ..potentials.calls import ambient_handlers
+from ..engine.calls import ambient_handlers
 from ..potentials.pyro.handlers import outer_handlers
 
 _INFERENCE = os.path.dirname(pyro.infer.__file__)

@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from ..basics.errors import InputError
+from ..engine.batching import join, plan_batching
+from ..engine.calls import user_code
+from ..engine.layout import Latent, Layout
 from ..gaussian import GaussianVariational
-from ..potentials.batching import join, plan_batching
-from ..potentials.calls import user_code
-from ..potentials.layout import Latent, Layout
 from ..potentials.pyro.description import Description, unpack_constraint
 from ..potentials.pyro.handlers import unblocked
 from ..potentials.pyro.prediction import Forward

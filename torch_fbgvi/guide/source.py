@@ -15,7 +15,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..basics.errors import FitError, InputError
-from ..potentials.calls import user_code
+from ..engine.calls import user_code
 from ..potentials.pyro.handlers import Given, unblocked
 from ..potentials.pyro.potential import PyroPotential
 from ..potentials.pyro.run import Run

@@ -14,11 +14,11 @@ from torch import Tensor, nn
 
 from ..basics.errors import InputError
 from ..basics.tensors import map_tensors
+from ..engine.calls import user_code
 from ..gaussian import GaussianVariational
 from ..posterior import Posterior
-from ..potentials.calls import user_code
 from ..potentials.pyro.description import Description, describe_parameters, unpack_constraint
-from ..potentials.pyro.parameters import Reclaim, restore_parameters
+from ..potentials.pyro.param_store import Reclaim, restore_parameters
 from .source import Source
 from .trainer import Trainer
 

@@ -22,11 +22,11 @@ from .. import families
 from ..basics.clock import Clock
 from ..basics.errors import FitError, InputError, warn
 from ..basics.tensors import derive_seed, list_tensors, resolve_seed, working_dtype
+from ..engine.calls import user_code
 from ..families import Factor
 from ..fitting.methods import MAX_STEPS, TOLERANCE
 from ..posterior import Posterior
 from ..posterior.files import Result
-from ..potentials.calls import user_code
 from ..potentials.pyro.handlers import Given, as_tensors
 from ..potentials.pyro.potential import PyroPotential
 from ..potentials.pyro.run import Program

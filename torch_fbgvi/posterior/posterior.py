@@ -12,9 +12,9 @@ from tqdm.auto import tqdm
 from ..basics.clock import Clock
 from ..basics.errors import check_count, warn
 from ..basics.tensors import ordinary_modes, resolve_seed
+from ..engine.calls import user_code
 from ..gaussian import GaussianVariational
 from ..potentials.base import Potential
-from ..potentials.calls import user_code
 from ..potentials.variables import by_name
 from ..refining import ladder
 from ..refining.answer import Answer

@@ -16,13 +16,13 @@ from torch import Tensor
 from ..basics.errors import InputError, warn
 from ..basics.ragged import distinct
 from ..basics.tensors import check_device, working_dtype
-from .acceleration import Accelerator
-from .batching import Batching, plan_batching
-from .calls import attempt, succeeds, user_code
-from .couplings import find_couplings
-from .layout import Layout
-from .parameters import Parameters
-from .precision import InDouble, loses_digits
+from ..engine.acceleration import Accelerator
+from ..engine.batching import Batching, plan_batching
+from ..engine.calls import attempt, succeeds, user_code
+from ..engine.couplings import find_couplings
+from ..engine.layout import Layout
+from ..engine.parameters import Parameters
+from ..engine.precision import InDouble, loses_digits
 from .variables import by_name
 
 T = TypeVar("T")

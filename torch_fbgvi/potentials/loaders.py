@@ -13,8 +13,8 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from ..basics.errors import InputError
 from ..basics.tensors import list_tensors
+from ..engine.calls import user_code
 from .base import PILOT_ROWS
-from .calls import user_code
 
 _EVERY_ROW = (
     "The loader must yield every row once in each pass, but {}. Turn off drop_last and sampling with replacement, "

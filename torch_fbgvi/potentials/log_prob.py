@@ -14,9 +14,9 @@ from torch.distributions import Distribution
 
 from ..basics.errors import InputError, warn
 from ..basics.tensors import make_generator, ordinary_modes
+from ..engine.calls import failing_operation, is_numerical, may_be_numerical, succeeds, user_code
 from ..families.draws import normal
 from .base import Potential, Term
-from .calls import failing_operation, is_numerical, may_be_numerical, succeeds, user_code
 from .variables import Variables
 
 # Spreads of the random points tried around a start where the density is not finite, nearest first.

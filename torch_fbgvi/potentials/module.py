@@ -11,9 +11,9 @@ from torch.func import functional_call
 
 from ..basics.errors import InputError
 from ..basics.tensors import ordinary_modes
+from ..engine.batching import plan_batching
+from ..engine.layout import quoted
 from .base import Potential
-from .batching import plan_batching
-from .layout import quoted
 from .log_prob import LogProbPotential
 from .variables import Variables
 

@@ -19,7 +19,7 @@ from torch.distributions.constraints import (
 
 from ..basics.errors import InputError, check_count
 from ..basics.tensors import as_float_tensor
-from .layout import Latent, Layout, quoted
+from ..engine.layout import Latent, Layout, quoted
 from .matrices import LogCholesky
 
 UNNAMED = "x"

@@ -12,8 +12,8 @@ from .. import families
 from ..basics.clock import Clock, OutOfTimeError
 from ..basics.errors import InputError
 from ..basics.tensors import derive_seed
+from ..engine.calls import user_code
 from ..potentials.base import Potential
-from ..potentials.calls import user_code
 from ..sampling.adequacy import FIRST_DRAWS, MANY_DIMS, MAX_ERROR, examine
 from ..sampling.importance import Pool, Proposal, compact
 from ..solvers.modes import ROUGH_TOLERANCE, Mode, Survey, settle, weigh_modes

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..basics.errors import InputError, missing_extra, warn
+from ..engine.layout import quoted
 from ..potentials.base import Potential
-from ..potentials.layout import quoted
 from ..potentials.pyro.observations import observe, plate_names
 from ..potentials.pyro.potential import PyroPotential
 from ..potentials.variables import by_name

@@ -10,8 +10,8 @@ import torch
 
 from ..basics.clock import Clock
 from ..basics.errors import check_count
+from ..engine.layout import quoted
 from ..potentials.base import Potential
-from ..potentials.layout import quoted
 from ..sampling.adequacy import FIRST_DRAWS, examine
 from ..sampling.importance import MAX_K_HAT, Proposal, smooth
 from ..solvers.modes import Mode, Survey, weigh_modes

@@ -12,9 +12,9 @@ from pyro.ops.stats import effective_sample_size
 from torch import Tensor
 
 from ..basics.errors import check_count, warn
+from ..engine.calls import user_code
 from ..gaussian import GaussianVariational
 from ..potentials.base import Potential
-from ..potentials.calls import user_code
 from ..potentials.variables import by_name
 from .summary import Summary, summarize
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..basics.errors import InputError, missing_extra
 from ..basics.tensors import CPU
-from ..potentials.layout import quoted
+from ..engine.layout import quoted
 from ..solvers.base import Step
 from .summary import printable, quantiles_of, scalar_labels
 

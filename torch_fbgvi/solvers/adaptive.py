@@ -15,9 +15,10 @@ from ..estimators import Estimator, Stein
 from ..families import Diagonal, Family
 from ..families.draws import normal
 from ..potentials.base import Potential
-from . import causes, checkpoint, parameters, secants
+from . import causes, checkpoint, secants
 from .base import Iterate, Outcome, gap
 from .descent import Descent, Proposal, Search
+from .metric import initial_metric
 from .start import cold_start
 from .stopping import Reading, Record, StopRule
 
@@ -104,7 +105,7 @@ class AdaptiveSolver:
             start = Iterate(mean, Diagonal(sds), potential.parameters.flat(mean) if learn else mean.new_zeros(0))
             stage = Stage.WARM_UP if family.least_pairs(potential.dim) > DEAR_PAIRS else Stage.PILOT
         self._start = start
-        self._state = self._enter(_State(stage, Search(start, parameters.initial_metric(start.parameters)), Record(0)))
+        self._state = self._enter(_State(stage, Search(start, initial_metric(start.parameters)), Record(0)))
 
     @property
     def rule(self) -> StopRule:
@@ -204,7 +205,7 @@ class AdaptiveSolver:
         count = min(CHECKED_DRAWS, max(CHECKED_DRAWS // 8, affordable))
         white = normal(count, len(mean), make_generator(mean.device, self.seed), mean.dtype)
         if self.potential.confine(mean + factor.color(white)):
-            search, self._pilot = Search(self._start, parameters.initial_metric(self._start.parameters)), None
+            search, self._pilot = Search(self._start, initial_metric(self._start.parameters)), None
         elif wider := factor.family.widened(self.potential, mean, factor, derive_seed(self.seed, state.steps)):
             self.family = wider
         else:

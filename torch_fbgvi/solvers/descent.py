@@ -21,8 +21,9 @@ from ..families import Matrix, Pairs, Spectrum
 from ..families.base import MAX_STEP_SIZE
 from ..families.step import Move, whitened_step
 from ..potentials.base import Potential
-from . import parameters, secants
+from . import secants
 from .base import Iterate
+from .metric import update_metric
 
 # L-BFGS takes over once the eigenvalues of W are within this factor of one. Whitening then changes little.
 LOCAL_RANGE = 4.0
@@ -210,9 +211,7 @@ class Descent:
             found = self._evaluate(point.iterate._replace(parameters=values))
             return found.estimate.parameter_gradient * (1.0 if math.isfinite(found.objective) else math.nan)
 
-        return parameters.update_metric(
-            metric, point.iterate.parameters, point.estimate.parameter_gradient, gradient_at
-        )
+        return update_metric(metric, point.iterate.parameters, point.estimate.parameter_gradient, gradient_at)
 
     def _assign(self, values: Tensor) -> None:
         if len(values):

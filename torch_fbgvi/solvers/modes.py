@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..basics.clock import Clock, OutOfTimeError
 from ..basics.errors import FBGVIError
+from ..engine.calls import user_code
 from ..families import Factor
 from ..potentials.base import Potential
-from ..potentials.calls import user_code
 from .adaptive import AdaptiveSolver
 from .base import Iterate
 from .search import WITHIN_REACH, search

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...engine.layout import Layout
 from ..base import Term
-from ..layout import Layout
 from .checks import bounds_kept
 from .run import Block, Program, Run
 from .scoring import log_jacobian, log_joint

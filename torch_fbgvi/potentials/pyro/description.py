@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint
 
 from ...basics.errors import InputError
-from ..calls import user_code
+from ...engine.calls import user_code
 from .potential import PyroPotential
 from .sites import has_moving_support, is_discrete_latent, site_shape, tensors_in
 from .supports import Image, support_of

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ...basics.errors import FBGVIError, InputError
 from ...basics.tensors import list_tensors, make_generator, map_tensors, working_dtype
+from ...engine.calls import failing_operation, is_numerical, may_be_numerical
+from ...engine.layout import Latent, Layout, quoted
 from ...families.draws import normal
-from ..calls import failing_operation, is_numerical, may_be_numerical
-from ..layout import Latent, Layout, quoted
 from . import checks
 from .density import Density
 from .discrete import with_enumeration

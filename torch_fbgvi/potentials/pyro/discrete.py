@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ...basics.errors import InputError
-from ..calls import may_be_numerical
-from ..layout import quoted
+from ...engine.calls import may_be_numerical
+from ...engine.layout import quoted
 from .density import Density
 from .enumeration import ScaleMismatchError, at_assignment
 from .run import Run, changing_structure

@@ -25,7 +25,7 @@ from pyro.poutine.messenger import Messenger, _context_wrap
 from pyro.poutine.util import site_is_subsample
 
 from ...basics.errors import warn
-from ..calls import ambient_handlers
+from ...engine.calls import ambient_handlers
 
 _CHANGE_THE_MODEL = (
     condition_messenger.ConditionMessenger,

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ...basics.tensors import working_dtype
-from ..batching import join
-from ..calls import user_code
+from ...engine.batching import join
+from ...engine.calls import user_code
 from .potential import PyroPotential
 from .run import Block, Run
 from .scoring import entry_mask, log_joint, site_log_prob

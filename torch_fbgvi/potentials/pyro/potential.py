@@ -15,14 +15,14 @@ from torch import Tensor
 
 from ...basics.errors import InputError
 from ...basics.tensors import ordinary_modes
+from ...engine.batching import Batching, plan_batching
+from ...engine.calls import user_code
 from ..base import PILOT_ROWS, Potential, Term
-from ..batching import Batching, plan_batching
-from ..calls import user_code
 from .centring import choose_centring
 from .checks import bounds_kept
 from .discovery import discover
 from .handlers import outer_handlers, warn_of_late_handlers
-from .parameters import find_parameters
+from .param_store import find_parameters
 from .prediction import predict
 from .run import Block, Program, Run
 from .scout import Scout

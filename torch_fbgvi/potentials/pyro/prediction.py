@@ -15,9 +15,9 @@ from torch import Tensor
 
 from ...basics.errors import InputError
 from ...basics.tensors import list_tensors
-from ..batching import join
-from ..calls import succeeds
-from ..layout import quoted
+from ...engine.batching import join
+from ...engine.calls import succeeds
+from ...engine.layout import quoted
 from .density import Density
 from .handlers import as_tensors
 from .run import Program, Run

@@ -18,7 +18,7 @@ from torch.distributions import ComposeTransform, Transform
 from torch.distributions.constraints import Constraint, real
 
 from ...basics.errors import InputError
-from ..parameters import forget_pyro
+from ...engine.parameters import forget_pyro
 from ..variables import bijection
 from .centring import Centring
 from .sites import Site, core, is_derived, is_discrete, site_shape, subsampled_axes

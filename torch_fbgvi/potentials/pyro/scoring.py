@@ -12,8 +12,8 @@ from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ..layout import Layout
-from ..replay import is_recording
+from ...engine.layout import Layout
+from ...engine.replay import is_recording
 from .enumeration import sum_out
 from .run import Block, Run
 from .sites import Site, core, is_data, jacobian_terms, tensors_in

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import IndependentTransform, Transform
 from torch.distributions.constraints import Constraint
 
-from ..layout import Latent
+from ...engine.layout import Latent
 from .supports import support_of, unwrap
 
 Site = Any

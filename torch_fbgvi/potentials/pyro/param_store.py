@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.distributions.constraints import Constraint
 
 from ...basics.errors import warn
-from ..parameters import Parameters
+from ...engine.parameters import Parameters
 from .run import Program
 
 
