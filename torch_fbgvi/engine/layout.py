@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -53,6 +53,14 @@ class Layout:
         """Map (..., d) to each latent's unconstrained value."""
         parts = points.split(self.sizes, -1) if len(self.sizes) > 1 else [points]
         return {x.name: x.from_coordinates(part) for x, part in zip(self.latents.values(), parts, strict=True)}
+
+    def select(self, kept: Tensor) -> Layout:
+        """The layout of those coordinates, in their order, at which the boolean mask `kept` of shape (d,) is true."""
+        latents = []
+        for latent, mask in zip(self.latents.values(), kept.split(self.sizes), strict=True):
+            active = mask.nonzero()[:, 0] if latent.active is None else latent.active[mask]
+            latents.append(replace(latent, active=active))
+        return Layout(latents)
 
     def names_along(self, weights: Tensor, share: float = 0.3) -> str:
         """The quoted names of the latents whose largest weight is at least `share` of the largest of all."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from ..basics.errors import InputError, check_count
+from ..engine.target import Target
 from ..families import Expectations, Factor, Pairs, from_plain
 from ..families.draws import MIN_PAIRS
 from ..gaussian import GaussianVariational
@@ -35,7 +36,7 @@ _MISMATCH_ERRORS = 6.0
 
 
 def stein_estimate(
-    potential: Potential, mean: Tensor, factor: Factor, pairs: Pairs, with_parameters: bool = False
+    potential: Target, mean: Tensor, factor: Factor, pairs: Pairs, with_parameters: bool = False
 ) -> SteinEstimate:
     """Estimate by Stein's identity, W = E[(Lᵀ∇V) zᵀ], on the points m ± Lz. It is exact for a Gaussian target."""
     value, gradient, cross = mean.new_zeros(()), torch.zeros_like(mean), torch.zeros_like(factor.tensor)

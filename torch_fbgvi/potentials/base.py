@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import functools
-import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -23,6 +22,7 @@ from ..engine.couplings import find_couplings
 from ..engine.layout import Layout
 from ..engine.parameters import Parameters
 from ..engine.precision import InDouble, loses_digits
+from ..engine.target import RANDOM_DENSITY, Cost, Evaluation, Target
 from .variables import by_name
 
 T = TypeVar("T")
@@ -36,25 +36,8 @@ PILOT_ROWS = 20_000
 # Saved tensors up to which a recording pays for itself within one fit.
 SHORT_PROGRAM = 120
 
-RANDOM_DENSITY = (
-    "The log density is random: two calls at one point gave different values. Turn off dropout with "
-    "module.eval(), and give minibatches to from_data or to pyro.plate(subsample_size=...) instead of "
-    "drawing them yourself. FBGVIOptimizer accepts a noisy loss."
-)
 
-
-class Evaluation(NamedTuple):
-    """V and its gradients at n points. NaN marks points where the model failed."""
-
-    values: Tensor
-    """Shape (n,)."""
-    gradients: Tensor
-    """∇V, of shape (n, d)."""
-    parameter_gradient: Tensor
-    """The gradient of the sum of `values` in the model's flattened parameters, or empty if not asked for."""
-
-
-class Potential(ABC):
+class Potential(Target):
     """V = -log density, on unconstrained Rᵈ, with the Jacobians of the constraints included.
 
     ``potential(x)`` maps (..., d) to (...) and is differentiable. Build one with `from_pyro`,
@@ -73,21 +56,13 @@ class Potential(ABC):
     _accelerated = False
     in_double = False
     """Whether a float32 model is evaluated in float64."""
-    violation: str | None = None
-    """What `confine` found out of bounds. From then on V is not finite wherever that happens."""
     windows: tuple[str, ...] = ()
     """The angles that `confine` has limited to about one turn."""
 
     def __init__(self, layout: Layout) -> None:
         check_device(layout.start().device)
-        self.layout = layout
-        self.start = layout.start()
-        self.dim, self.dtype, self.device = layout.dim, self.start.dtype, self.start.device
-        self.epsilon = max(torch.finfo(latent.start.dtype).eps for latent in layout.latents.values())
-        self.parameters = Parameters()
+        super().__init__(layout)
         self.batching = Batching(native=True, obstacle=None, point_bytes=8 * self.dim)
-        self.last_failure: str | None = None
-        self.num_gradients = 0
         self._accelerators: dict[Any, Accelerator] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -217,22 +192,12 @@ class Potential(ABC):
 
         return self._within_memory(run).nan_to_num(torch.inf, torch.inf, torch.inf)
 
-    def evaluate_apart(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """V and ∇V, where a point at which the model fails costs no other its result. There they are ∞ and zero."""
-        values, gradients, _ = self.evaluate(points)
-        if math.isfinite(values.sum() + gradients.sum()):
-            return values, gradients
-        if values.isnan().all() and (usable := self.values(points).isfinite()).any():
-            values[usable], gradients[usable], _ = self.evaluate(points[usable])
-        failed = ~(values + gradients.sum(1)).isfinite()
-        return values.masked_fill_(failed, torch.inf), gradients.masked_fill_(failed[:, None], 0.0)
-
-    def gradients(self, points: Tensor) -> Tensor:
-        """∇V at points of shape (n, d)."""
-        return self.evaluate(points).gradients
+    @property
+    def cost(self) -> Cost:
+        return Cost(self.batching.point_bytes, self.batching.obstacle is not None)
 
     @property
-    def branches(self) -> bool:
+    def branches(self) -> bool:  # type: ignore[override]
         """Whether the model's operations can differ from one point to another. Under vmap they cannot."""
         return self.batching.native or self.batching.obstacle is not None or len(self.parameters) > 0
 
@@ -269,12 +234,6 @@ class Potential(ABC):
         self.num_gradients += 2 * len(points)
         return self._within_memory(run)
 
-    def is_random(self, point: Tensor) -> Tensor:
-        """One if two evaluations at `point` differ by more than rounding, and otherwise zero."""
-        with user_code(grad=False):
-            first, second = (torch.cat([self._isolate(term, point[None]) for term in self.terms()]) for _ in range(2))
-        return (~torch.isclose(first.sum(), second.sum(), 100 * self.epsilon, equal_nan=True)).to(point)
-
     @contextmanager
     def accelerated(self, many_calls: bool = False) -> Iterator[None]:
         """Within this, `evaluate` and `values` may replay a recording of the model, once it has been checked anew.
@@ -289,6 +248,25 @@ class Potential(ABC):
             yield
         finally:
             self._accelerated = before
+
+    def shortcuts(self, many_calls: bool = False) -> AbstractContextManager[None]:
+        """Within this, the model may be evaluated by faster means. Call `verify` before reporting an answer."""
+        return self.accelerated(many_calls)
+
+    def verify(self, points: Tensor) -> bool:
+        """Whether the shortcuts agree with the user's own code at a few of `points`. If not, they are dropped."""
+        points = points[:: max(1, len(points) // 4)][:4]
+        fast = self.evaluate_apart(points)
+        before, self._accelerated = self._accelerated, False
+        try:
+            plain = self.evaluate_apart(points)
+        finally:
+            self._accelerated = before
+        tolerance = 1000 * self.epsilon
+        if all(torch.allclose(a, b, tolerance, tolerance) for a, b in zip(fast, plain, strict=True)):
+            return True
+        self._accelerators, self._accelerated = {}, False
+        return False
 
     def recheck(self) -> None:
         """Say that the user has had control, and may have changed what the model reads."""

@@ -180,9 +180,6 @@ class ShardedPotential(Potential):
         finally:
             self.in_double = before
 
-    def is_random(self, point: Tensor) -> Tensor:
-        return self._on_all_ranks("whole", "is_random", point)
-
     def run_together(self, job: Callable[[Potential], T]) -> T:
         return self._lead(job) if self._link.rank == 0 else self._follow()
 

@@ -11,10 +11,10 @@ import torch
 from .. import families
 from ..basics.errors import FitError
 from ..basics.tensors import derive_seed, make_generator
+from ..engine.target import Target
 from ..estimators import Estimator, Stein
 from ..families import Diagonal, Family
 from ..families.draws import normal
-from ..potentials.base import Potential
 from . import causes, checkpoint, secants
 from .base import Iterate, Outcome, gap
 from .descent import Descent, Proposal, Search
@@ -87,7 +87,7 @@ class AdaptiveSolver:
 
     def __init__(
         self,
-        potential: Potential,
+        potential: Target,
         start: Iterate | None,
         family: Family,
         learn: bool,
@@ -219,10 +219,10 @@ class AdaptiveSolver:
     def _enter(self, state: _State) -> _State:
         """Begin the state's stage, with nothing remembered."""
         stage = Stage.FIRST_SET if state.stage is Stage.PILOT and self._pilot is None else state.stage
-        iterate, pairs, batching = state.search.iterate, WARM_UP_PAIRS, self.potential.batching
+        iterate, pairs, cost = state.search.iterate, WARM_UP_PAIRS, self.potential.cost
         if stage is not Stage.WARM_UP:
-            free = min(MAX_FIRST_PAIRS, FREE_BYTES // batching.point_bytes, self.rule.max_pairs // 4)
-            pairs = max(self.family.least_pairs(self.potential.dim), 0 if batching.obstacle else free)
+            free = min(MAX_FIRST_PAIRS, FREE_BYTES // cost.point_bytes, self.rule.max_pairs // 4)
+            pairs = max(self.family.least_pairs(self.potential.dim), 0 if cost.looped else free)
             iterate = self._in_family(iterate)
         search = Search(iterate, state.search.metric)
         return state._replace(stage=stage, search=search, record=Record(pairs), previous=None, objectives=())

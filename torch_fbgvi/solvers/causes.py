@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..basics.errors import FitError, InputError
+from ..engine.target import RANDOM_DENSITY, Target
 from ..estimators.stein import SteinEstimate
-from ..potentials.base import RANDOM_DENSITY, Potential
 from .base import Iterate, Outcome
 from .stopping import Record
 
@@ -38,13 +38,13 @@ class Ending(NamedTuple):
     """How far each mean has moved since the set before, in sds, if that gained next to nothing."""
 
 
-def verdict(potential: Potential, iterate: Iterate, ending: Ending) -> Outcome:
+def verdict(potential: Target, iterate: Iterate, ending: Ending) -> Outcome:
     """The status of a fit that the stop rule has ended, with its cause."""
     error, distance, advice = ending.error, ending.distance, float64_advice(potential)
     imprecise, jump = too_few_digits(potential, iterate), unexplained_slope(potential, ending.estimate.mismatch)
     if error <= ending.tolerance and not imprecise and not jump:
         return Outcome("converged", f"The estimated error in any mean or sd is at most {max(error, distance):.1g} sd.")
-    if potential.is_random(iterate.mean):
+    if is_random(potential, iterate.mean):
         raise InputError(RANDOM_DENSITY)
     refuse_improper(potential, iterate)
     if imprecise:
@@ -69,7 +69,14 @@ def verdict(potential: Potential, iterate: Iterate, ending: Ending) -> Outcome:
     )
 
 
-def refuse_improper(potential: Potential, iterate: Iterate) -> None:
+def is_random(potential: Target, point: Tensor) -> bool:
+    """Whether two evaluations at `point` differ by more than rounding."""
+    first = potential.values(point[None])
+    second = potential.values(point[None])
+    return not torch.allclose(first, second, rtol=100 * potential.epsilon)
+
+
+def refuse_improper(potential: Target, iterate: Iterate) -> None:
     """Raise if the iterate is running off along a direction that nothing constrains."""
     mean, factor, _ = iterate
     sds, names_along = factor.marginal_sds(), potential.layout.names_along
@@ -93,7 +100,7 @@ def refuse_improper(potential: Potential, iterate: Iterate) -> None:
         )
 
 
-def float64_advice(potential: Potential) -> str:
+def float64_advice(potential: Target) -> str:
     """A sentence that suggests float64, if the model is not in it already."""
     if potential.epsilon <= torch.finfo(torch.float64).eps:
         return ""
@@ -103,7 +110,7 @@ def float64_advice(potential: Potential) -> str:
     )
 
 
-def too_few_digits(potential: Potential, iterate: Iterate) -> str | None:
+def too_few_digits(potential: Target, iterate: Iterate) -> str | None:
     """A message, if the posterior is narrower than the model's floats can resolve."""
     mean, factor, _ = iterate
     rounding = potential.epsilon * (mean.abs() + factor.marginal_sds()) / factor.conditional_sds()
@@ -115,7 +122,7 @@ def too_few_digits(potential: Potential, iterate: Iterate) -> str | None:
     )
 
 
-def unexplained_slope(potential: Potential, mismatch: Tensor) -> str | None:
+def unexplained_slope(potential: Target, mismatch: Tensor) -> str | None:
     """A message, if the values of V contradict its gradients."""
     if not mismatch.max() > MAX_MISMATCH:
         return None
@@ -125,7 +132,7 @@ def unexplained_slope(potential: Potential, mismatch: Tensor) -> str | None:
     )
 
 
-def wall(potential: Potential) -> str:
+def wall(potential: Target) -> str:
     """The message for a fit that keeps meeting points where V is not finite."""
     failure = f" The model raised {potential.last_failure}" if potential.last_failure else ""
     failure = f" Where the Gaussian has mass, {potential.violation}." if potential.violation else failure

@@ -16,11 +16,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..engine.target import Target
 from ..estimators.stein import SteinEstimate, stein_estimate
 from ..families import Matrix, Pairs, Spectrum
 from ..families.base import MAX_STEP_SIZE
 from ..families.step import Move, whitened_step
-from ..potentials.base import Potential
 from . import secants
 from .base import Iterate
 from .metric import update_metric
@@ -88,7 +88,7 @@ class Proposal(NamedTuple):
 class Descent:
     """Proposes and checks steps for one potential and one set of draws."""
 
-    def __init__(self, potential: Potential, pairs: Pairs) -> None:
+    def __init__(self, potential: Target, pairs: Pairs) -> None:
         self.potential, self.pairs = potential, pairs
         self.met_wall = False
         """Whether the last attempt to advance met a point where V is not finite."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..basics.clock import Clock, OutOfTimeError
 from ..basics.errors import FBGVIError
 from ..engine.calls import user_code
+from ..engine.target import Target
 from ..families import Factor
 from ..potentials.base import Potential
 from .adaptive import AdaptiveSolver
@@ -62,6 +63,8 @@ class Survey(NamedTuple):
     """How many starts ended at each."""
     relabelled: bool
     """Whether some starts ended at the fit's own optimum, with its components in another order."""
+    relabellings: int = 1
+    """How many copies of the fit's optimum, itself included, the verified symmetries of the density make."""
 
 
 class Modes(NamedTuple):
@@ -72,6 +75,8 @@ class Modes(NamedTuple):
     relabelled: bool
     complete: bool
     """False if the search suggests that there are more."""
+    relabellings: int = 1
+    """As in `Survey`. The evidence is this many times the mass of `modes`."""
 
 
 def survey(potential: Potential, mean: Tensor, factor: Factor, seed: int, clock: Clock) -> Survey:
@@ -110,9 +115,7 @@ def survey(potential: Potential, mean: Tensor, factor: Factor, seed: int, clock:
     return Survey(points[own], heights[own], first.bincount(minlength=len(rows))[1:][own], relabelled)
 
 
-def settle(
-    potential: Potential, start: Tensor, factor: Factor, seed: int, clock: Clock, near: float = 0.0
-) -> Mode | None:
+def settle(potential: Target, start: Tensor, factor: Factor, seed: int, clock: Clock, near: float = 0.0) -> Mode | None:
     """A rough fit from N(`start`, L Lᵀ), with the model's parameters held. It may end `near` its first optimum."""
     iterate = Iterate(start, factor, start.new_zeros(0))
     solver = AdaptiveSolver(potential, iterate, factor.family, False, ROUGH_TOLERANCE, ROUGH_DRAWS, seed)

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..basics.clock import Clock
 from ..basics.tensors import make_generator
+from ..engine.target import Target
 from ..families import Factor
 from ..families.draws import normal
-from ..potentials.base import Potential
 
 # The most calls of the model, for a start that has come within reach of the fit's height.
 MAX_CALLS = 150
@@ -40,7 +40,7 @@ class Found(NamedTuple):
     """Whether each is an optimum, as opposed to a point that was still descending."""
 
 
-def dispersed(potential: Potential, mean: Tensor, count: int, generator: torch.Generator) -> Tensor:
+def dispersed(potential: Target, mean: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Starts around the potential's own, at the scale on which the fit moved each site. Half keep part of the fit,
     and of those, half mirror the rest.
     """
@@ -55,7 +55,7 @@ def dispersed(potential: Potential, mean: Tensor, count: int, generator: torch.G
 
 
 def search(
-    potential: Potential, mean: Tensor, factor: Factor, count: int, patience: int, clock: Clock, seed: int
+    potential: Target, mean: Tensor, factor: Factor, count: int, patience: int, clock: Clock, seed: int
 ) -> Found:
     """L-BFGS from `count` starts in lockstep, in the coordinates that whiten the fit. Row 0 starts at the fit.
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..basics.tensors import make_generator, working_dtype
+from ..engine.target import Target
 from ..families.draws import normal
-from ..potentials.base import Potential
 
 # The sd to start with. A narrow start sees the local Hessian, and rarely meets a non-finite point.
 START_SD = 0.01
@@ -18,7 +18,7 @@ START_JITTER = 0.1
 START_SHARES = (1.0, 1e-2, 1e-4, 1e-6)
 
 
-def cold_start(potential: Potential, seed: int) -> tuple[Tensor, Tensor]:
+def cold_start(potential: Target, seed: int) -> tuple[Tensor, Tensor]:
     """The mean and the sds of a narrow Gaussian beside the potential's start."""
     mean = potential.start.to(working_dtype(potential.device))
     jitter = START_JITTER * normal(1, len(mean), make_generator(mean.device, seed, "start"), mean.dtype)[0]
