@@ -8,8 +8,7 @@ from ..potentials.base import Potential, check_potential
 from ..refining.answer import Answer
 from . import files
 from .files import PathLike
-from .posterior import Posterior
-from .refined import Refined
+from .posterior import Posterior, Refined
 
 
 @ordinary_modes()

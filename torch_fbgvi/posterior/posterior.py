@@ -1,4 +1,4 @@
-"""What a fit returns."""
+"""What the user holds: a `Posterior` from a fit, and the `Refined` that it can be turned into."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 from ..basics.clock import Clock
 from ..basics.errors import check_count, warn
-from ..basics.tensors import ordinary_modes, resolve_seed
+from ..basics.tensors import make_generator, ordinary_modes, resolve_seed
 from ..engine.calls import user_code
 from ..gaussian import GaussianVariational
 from ..potentials.base import Potential
@@ -25,13 +25,11 @@ from ..reports.summary import Summary, summarize
 from ..sampling import importance
 from ..solvers.base import Step
 from ..solvers.modes import Mode, Survey
-from . import files
+from . import account, files
 from .files import PathLike, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from .refined import Refined
 
 # Draws behind a table or a plot. Their error in a mean is 0.016 sd or less, below the tolerance of a fit.
 REPORT_DRAWS = 4096
@@ -131,8 +129,6 @@ class Posterior:
             progress: Whether to show what it is doing.
             max_seconds: After this time it returns what there is, with the status "max_seconds".
         """
-        from .refined import Refined
-
         clock, seed = Clock(max_seconds), resolve_seed(seed)
 
         def job(potential: Potential) -> tuple[Answer, str]:
@@ -219,3 +215,94 @@ class Posterior:
         if corrected:
             return by_name(self.sample(num_draws, corrected=True, seed=seed))
         return by_name(self._constrain(self._even_points(num_draws, seed)))
+
+
+class Refined(Posterior):
+    """The posterior itself, as far as `reliable` says. Print it for the account in words.
+
+    It draws, summarises, predicts, plots, exports and saves as a `Posterior` does. Unless `method` is "Gaussian" it
+    holds a finite set of draws, so a larger sample repeats some. Evidence that does not apply to its method is None.
+
+    Attributes:
+        reliable: Whether the answer passed its own check.
+        method: "Gaussian", "importance sampling", "HMC" or "mixture". The middle two may begin with
+            "partial centring and".
+        status: "converged", "unreliable", "interrupted" or "max_seconds".
+        message: The verdict in a sentence.
+        effective_sample_size: For the worst unconstrained coordinate.
+        k_hat: The Pareto shape of the importance weights.
+        r_hat: The largest nested R-hat of the chains.
+        num_divergences: Among their transitions after the warm-up.
+        mode_weights: The share of each mode, that of the fit first.
+        fit: The `Posterior` that was refined. `gaussian`, `elbo`, `history` and `diagnose` are its own.
+    """
+
+    def __init__(self, fit: Posterior, answer: Answer, status: str) -> None:
+        vars(self).update(vars(fit))
+        self.fit, self._answer, self.method, self.status = fit, answer, answer.method, status
+        self.reliable = not answer.doubt
+        self.message = f"Unreliable: {answer.doubt}." if answer.doubt else "Reliable: the answer passed its check."
+        self.effective_sample_size: float | None = answer.evidence.get("effective_sample_size")
+        self.k_hat: float | None = answer.evidence.get("k_hat")
+        self.r_hat: float | None = answer.evidence.get("r_hat")
+        self.num_divergences: int | None = answer.evidence.get("num_divergences")
+        self.mode_weights: tuple[float, ...] = tuple(answer.evidence.get("mode_weights", (1.0,)))
+
+    @property
+    def log_evidence(self) -> float | None:
+        """The log marginal likelihood, with every relabelling counted. None where the method cannot give it."""
+        return self._answer.evidence.get("log_evidence")
+
+    @property
+    def log_evidence_se(self) -> float | None:
+        """The Monte Carlo standard error of `log_evidence`."""
+        return self._answer.evidence.get("log_evidence_se")
+
+    def __repr__(self) -> str:
+        return account.describe(self._answer, self.status, self.message)
+
+    def diagnose(self, num_draws: int | None = None, *, seed: int = 0) -> Diagnosis:
+        """The diagnosis of the Gaussian that was refined. For this answer's own verdict, print it."""
+        return self.fit.diagnose(num_draws, seed=seed)
+
+    def refine(self, seed: int | None = None, progress: bool = True, *, max_seconds: float | None = None) -> Refined:
+        """Refine the fit afresh."""
+        return self.fit.refine(seed, progress, max_seconds=max_seconds)
+
+    def to_arviz(self, num_draws: int = 1000, *, corrected: bool = False, seed: int = 0) -> Any:
+        """ArviZ data. From HMC it holds every chain, with its statistics, thinned to about `num_draws` in all."""
+        _, _, _, centre, offsets, _, statistics = self._answer
+        if statistics is None or centre is None or offsets is None:
+            return super().to_arviz(num_draws, seed=seed)
+        length, chains = statistics["diverging"].shape
+        stride = max(1, min(length // 4, length * chains // check_count("num_draws", num_draws)))
+        points = centre + offsets.view(length, chains, -1)[::stride].transpose(0, 1).flatten(0, 1)
+        statistics = {name: values[::stride].mT for name, values in statistics.items()}
+        with self.potential.parameters.at(self.params):
+            return arviz_export.to_arviz(
+                self.potential, points.to(self.potential.dtype), resolve_seed(seed), statistics
+            )
+
+    def _note(self) -> str:
+        return "" if self.reliable else self.message
+
+    def _result(self) -> Result:
+        return self.fit._result()._replace(refinement={**self._answer._asdict(), "status": self.status})
+
+    @ordinary_modes()
+    def _points(self, num_draws: int, corrected: bool, seed: int | None) -> Tensor:
+        _, _, _, centre, offsets, weights, _ = self._answer
+        if centre is None or offsets is None:
+            return super()._points(num_draws, False, seed)
+        weights = centre.new_ones(len(offsets)) if weights is None else weights
+        chosen = importance.choose(
+            weights, check_count("num_draws", num_draws), make_generator(centre.device, resolve_seed(seed))
+        )
+        return (centre + offsets[chosen]).to(self.potential.dtype)
+
+    def _even_points(self, num_draws: int, seed: int) -> Tensor:
+        return (
+            super()._even_points(num_draws, seed)
+            if self._answer.offsets is None
+            else self._points(num_draws, False, seed)
+        )
