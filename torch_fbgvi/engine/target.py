@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .couplings import Couplings
 from .layout import Layout
 from .parameters import Parameters
 
@@ -93,6 +94,11 @@ class Target(ABC):
     @abstractmethod
     def couplings(self, point: Tensor, most_edges: int) -> Tensor | None:
         """The pairs i < j that interact at `point`, of shape (2, e) and in order, or None if there are more."""
+
+    def couplings_without_sums(self, point: Tensor, most_edges: int) -> Couplings | None:
+        """`couplings`, with wide sums, means and dense rows counted and left out, where the target can tell them."""
+        edges = self.couplings(point, most_edges)
+        return None if edges is None else Couplings(edges)
 
     def gradients(self, points: Tensor) -> Tensor:
         """∇V at points of shape (n, d)."""

@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from ..basics.errors import InputError, warn
-from ..basics.ragged import distinct
 from ..basics.tensors import check_device, working_dtype
 from ..engine.acceleration import Accelerator
 from ..engine.batching import Batching, plan_batching
 from ..engine.calls import attempt, succeeds, user_code
-from ..engine.couplings import find_couplings
+from ..engine.couplings import Couplings, find_couplings, merged
 from ..engine.layout import Layout
 from ..engine.parameters import Parameters
 from ..engine.precision import InDouble, loses_digits
@@ -203,17 +202,23 @@ class Potential(Target):
 
     def couplings(self, point: Tensor, most_edges: int) -> Tensor | None:
         """The pairs i < j that interact in a run at `point`, of shape (2, e), or None if there are more."""
-        keys = point.new_zeros(0, dtype=torch.long)
+        found = self._couplings(point, most_edges, False)
+        return None if found is None else found.edges
+
+    def couplings_without_sums(self, point: Tensor, most_edges: int) -> Couplings | None:
+        return self._couplings(point, most_edges, True)
+
+    def _couplings(self, point: Tensor, most_edges: int, without_sums: bool) -> Couplings | None:
+        def of_term(term: Term) -> Couplings | Exception | None:
+            run = functools.partial(self.batching.run, term)
+            at_point, at_start = (
+                functools.partial(find_couplings, run, x[None], most_edges, without_sums) for x in (point, self.start)
+            )
+            return attempt(at_point, at_start)
+
         with user_code(grad=True):
-            for term in self.terms():
-                run = functools.partial(self.batching.run, term)
-                found = attempt(
-                    *(functools.partial(find_couplings, run, x[None], most_edges) for x in (point, self.start))
-                )
-                if found is None:
-                    return None
-                keys = keys if isinstance(found, Exception) else distinct(torch.cat([keys, found]), self.dim**2)
-        return torch.stack([keys // self.dim, keys % self.dim]) if len(keys) <= most_edges else None
+            parts = (found for found in map(of_term, self.terms()) if not isinstance(found, Exception))
+            return merged(parts, point, most_edges)
 
     def hessian_products(self, points: Tensor, vectors: Tensor) -> Tensor:
         """∇²V(x) v by autograd, for each row x of `points` and the matching row v of `vectors`."""

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from ..basics.errors import FBGVIError, FitError, InputError, check_positive
 from ..basics.tensors import list_tensors, map_tensors
+from ..engine.couplings import Couplings, merged
 from .base import Evaluation, Potential, T, Term
 
 
@@ -165,9 +166,8 @@ class ShardedPotential(Potential):
         self.num_gradients += 2 * len(points)
         return self._on_all_ranks(self._shard, "hessian_products", points, vectors)
 
-    def couplings(self, point: Tensor, most_edges: int) -> Tensor | None:
-        parts = self._on_all_ranks("whole", "couplings", point, most_edges)
-        return None if any(part is None for part in parts) else torch.cat(parts, 1).to(self.device).unique(dim=1)
+    def _couplings(self, point: Tensor, most_edges: int, without_sums: bool) -> Couplings | None:
+        return merged(self._on_all_ranks("whole", "_couplings", point, most_edges, without_sums), point, most_edges)
 
     def confine(self, points: Tensor) -> bool:
         return any(self._on_all_ranks("whole", "confine", points))
@@ -196,7 +196,7 @@ class ShardedPotential(Potential):
         with _interrupts_held(deliver=True):
             if link.leading:
                 link.broadcast(("call", (shard, method, in_double, *tensors)))
-            if method in ("confine", "couplings"):  # Their results are not sums.
+            if method in ("confine", "_couplings"):  # Their results are not sums.
                 return link.gather(work, lambda found: map_tensors(Tensor.cpu, found))[1]
             result, _ = link.gather(work)
             for tensor in filter(torch.numel, list_tensors(result)):

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...basics.ragged import distinct
 from .sets import Sets, TooDenseError
 from .tape import Entry, Tape, View, address
 
@@ -26,6 +27,12 @@ _SUMS = {"sum", "mean", "nansum", "cumsum"}
 _ALONG = {"logsumexp", "amax", "amin", "max", "min", "argmax", "argmin", "prod", "var", "std", "var_mean", "std_mean",
           "norm", "linalg_vector_norm", "median", "_softmax", "_log_softmax", "cumprod", "logcumsumexp", "sort",
           "topk"}
+# Those of `_ALONG` that are a function of sums, over terms that each depend on one entry.
+_OF_SUMS = {"logsumexp", "prod", "var", "std", "var_mean", "std_mean", "norm", "linalg_vector_norm", "_softmax",
+            "_log_softmax", "cumprod", "logcumsumexp"}
+# Those that divide each entry by such a sum.
+_NORMALISING = {"_softmax", "_log_softmax"}
+_RUNNING = {"cumsum", "cumprod", "logcumsumexp"}
 _MATRICES = {"linalg_cholesky_ex", "linalg_inv_ex", "_linalg_slogdet", "_linalg_det", "_linalg_eigh",
              "cholesky_inverse", "linalg_matrix_exp"}
 _SOLVES = {"linalg_solve_triangular": ("self", "B"), "cholesky_solve": ("input2", "self"),
@@ -34,10 +41,39 @@ _PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm", "_sparse_add
 # fmt: on
 # A moved set travels as this plus its number, which tells it from a constant that the operation fills in.
 _MARK = 2.0**40
+# A sum over more coordinates than this is wide. A narrower one costs little as a dense block.
+WIDE_SUM = 48
 
 
-def find_couplings(function: Callable[[Tensor], Tensor], point: Tensor, most_edges: int) -> Tensor | None:
-    """The keys i·d + j of the coordinates i < j that interact in `function`, or None if more than `most_edges`."""
+class Couplings(NamedTuple):
+    """The Hessian is zero outside `edges` and the diagonal, but for a matrix of rank at most twice `num_sums`."""
+
+    edges: Tensor
+    """The pairs i < j that interact, of shape (2, e) and in order."""
+    num_sums: int = 0
+    """The wide sums that were left out."""
+
+
+def merged(parts: Iterable[Couplings | None], point: Tensor, most_edges: int) -> Couplings | None:
+    """The couplings of a sum of functions of `point`, or None if they have more than `most_edges`."""
+    dim, num_sums = point.numel(), 0
+    keys = point.new_zeros(0, dtype=torch.long)
+    for part in parts:
+        if part is None:
+            return None
+        low, high = part.edges.to(point.device)
+        keys = distinct(torch.cat([keys, low * dim + high]), dim**2)
+        num_sums += part.num_sums
+    return Couplings(torch.stack([keys // dim, keys % dim]), num_sums) if len(keys) <= most_edges else None
+
+
+def find_couplings(
+    function: Callable[[Tensor], Tensor], point: Tensor, most_edges: int, without_sums: bool = False
+) -> Couplings | None:
+    """The coordinates that interact in `function`, or None if they have more than `most_edges`.
+
+    With `without_sums`, the result of a wide sum counts as a constant.
+    """
     point = point.detach().clone()
     with Tape(point) as tape:
         value = function(point)
@@ -50,13 +86,14 @@ def find_couplings(function: Callable[[Tensor], Tensor], point: Tensor, most_edg
             if wanted or not _is_linear(entry):
                 needed.update(view.storage for view in entry.inputs)
                 plan.append((entry, wanted))
-    state = _Propagation(point, most_edges)
+    state = _Propagation(point, most_edges, without_sums)
     try:
         for entry, wanted in reversed(plan):
             state.apply(entry, wanted)
-        return state.sets.edges()
+        keys = state.sets.edges()
     except TooDenseError:
         return None
+    return Couplings(torch.stack([keys // point.numel(), keys % point.numel()]), state.num_sums)
 
 
 def _indexed_by_constants(entry: Entry) -> bool:
@@ -79,7 +116,9 @@ def _factors(entry: Entry) -> list[Any]:
 
 
 class _Propagation:
-    def __init__(self, point: Tensor, most_edges: int) -> None:
+    def __init__(self, point: Tensor, most_edges: int, without_sums: bool) -> None:
+        self.num_sums = 0
+        self._without_sums = without_sums
         self.sets, self._device = Sets(point.numel(), point.device, most_edges), point.device
         self._storages = {address(point): 1 + torch.arange(point.numel(), device=point.device)}
 
@@ -96,13 +135,13 @@ class _Propagation:
         entrywise = name in _ENTRYWISE or torch.Tag.pointwise in entry.function.tags or name in ("where", "masked_fill")
         couples = not linear
         if name in _ADDS_AT and _indexed_by_constants(entry) and entry.arguments.get("accumulate", True):
-            found = self._added(entry)
+            found = self._without_wide(self._added(entry))
         elif name in _MOVES and linear and not entry.arguments.get("reduce"):
             found = self._moved(entry)
         elif name in ("mul", "div") and "rounding_mode" not in entry.arguments:
             found, couples = self._multiplied(entry, wanted), False
         elif name in _PRODUCTS:
-            found, couples = self._matrix_product(entry), False
+            found, couples = self._matrix_product(entry, wanted), False
         elif name in _SOLVES and entry.arguments.get("left", True):
             found, couples = self._solved(entry), False
         elif name == "convolution" and not entry.arguments["transposed"] and len(entry.arguments["stride"]) < 3:
@@ -110,15 +149,39 @@ class _Propagation:
         elif entrywise and entry.arguments.get("reduction", 0) == 0:
             found = functools.reduce(self.sets.joined, map(self.of, entry.inputs))
         elif (name in _SUMS or name in _ALONG or name in _MATRICES) and len(entry.inputs) == 1:
-            sets = self.of(entry.inputs[0])
-            dims = [-2, -1] if name in _MATRICES else entry.arguments.get("dim")
-            found = self.sets.reduced(sets, [dims] if isinstance(dims, int) else dims or list(range(sets.ndim)))
+            found = self._reduced(entry)
         else:
             found = functools.reduce(self.sets.joined, (self._all(view) for view in entry.inputs))
         if couples:
             self.sets.couple(found, found)
         for output in entry.outputs if wanted else ():
             self.of(output).copy_(self._fitted(found, output.shape))
+
+    def _without_wide(self, sums: Tensor, copies: int = 1) -> Tensor:
+        """The sets of `sums`, with the wide ones emptied and counted. Each set stands for `copies` sums.
+
+        Sums that outnumber their own terms stay: they cost less as dense blocks than as rank.
+        """
+        if not self._without_sums or not sums.numel():
+            return sums
+        widths = self.sets.lengths(sums)
+        wide = widths > WIDE_SUM
+        count = copies * int(wide.sum())
+        if count > widths.max():
+            return sums
+        self.num_sums += count
+        return sums.masked_fill(wide, 0)
+
+    def _reduced(self, entry: Entry) -> Tensor:
+        name, terms = entry.name, self.of(entry.inputs[0])
+        dims = [-2, -1] if name in _MATRICES else entry.arguments.get("dim")
+        whole = self.sets.reduced(terms, [dims] if isinstance(dims, int) else dims or list(range(terms.ndim)))
+        if name not in _SUMS and name not in _OF_SUMS:
+            return whole
+        found = self._without_wide(whole, copies=terms.numel() // whole.numel() if name in _RUNNING else 1)
+        if name in _OF_SUMS and found is not whole:
+            self.sets.couple(terms, terms)
+        return self.sets.joined(found, terms) if name in _NORMALISING and found is not whole else found
 
     def _fitted(self, found: Tensor, shape: torch.Size) -> Tensor:
         """`found`, for an output that has dropped its last dimensions of size one, or some others, or has grown."""
@@ -173,7 +236,7 @@ class _Propagation:
         masks = isinstance(constant, Tensor) and entry.name == "mul" and constant.layout == torch.strided
         return sets * (constant != 0) if masks and not constant.requires_grad else sets
 
-    def _matrix_product(self, entry: Entry) -> Tensor:
+    def _matrix_product(self, entry: Entry, wanted: bool) -> Tensor:
         left, right = _factors(entry)
         one, other = self.of(left), self.of(right)
         one, other = one.reshape(-1, *(1, *one.shape)[-2:]), (other if other.ndim > 1 else other[:, None])
@@ -187,6 +250,8 @@ class _Propagation:
             found = self._weighted(right, one.mT, transposed=True).mT
         shape = entry.outputs[0].shape
         found = found.expand(len(one), one.shape[1], other.shape[2]).reshape(shape)
+        if wanted:
+            found = self._without_wide(found)
         return self.sets.joined(found, self.of(entry.arguments["self"])) if "add" in entry.name else found
 
     def _weighted(self, weights: Tensor, sets: Tensor, transposed: bool) -> Tensor:

@@ -31,7 +31,7 @@ class Sets:
         groups, sets = keys // self._count, keys % self._count
         if (groups[1:] != groups[:-1]).all():
             return sets.new_zeros(count).index_copy_(0, groups, sets)
-        lengths = self._lengths(sets)
+        lengths = self.lengths(sets)
         if lengths.sum() > MAX_MEMBERS:
             raise TooDenseError
         owner, index = ranges(self._starts[sets], lengths)
@@ -66,7 +66,7 @@ class Sets:
         """The keys i·d + j of all the pairs i < j that interact, in order."""
         pairs = torch.cat([self._members[:0], *self._interactions]).unique()
         one, other = pairs >> 32, pairs & (2**32 - 1)
-        left, right, found = self._lengths(one), self._lengths(other), self._members[:0]
+        left, right, found = self.lengths(one), self.lengths(other), self._members[:0]
         if len(pairs) and (left * (right - 1)).max() > 2 * self._most_edges:
             raise TooDenseError
         one, other = self._starts[one], self._starts[other]
@@ -78,7 +78,8 @@ class Sets:
                 raise TooDenseError
         return found
 
-    def _lengths(self, sets: Tensor) -> Tensor:
+    def lengths(self, sets: Tensor) -> Tensor:
+        """The number of members of each set."""
         return self._starts[sets + 1] - self._starts[sets]
 
 
