@@ -3,17 +3,40 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 
 import pyro.distributions as dist
 import torch
+from pyro.distributions.util import broadcast_shape
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ...basics.errors import InputError, warn
 from .scoring import entry_mask
 from .sites import Site, has_moving_support, is_data, tensors_in
 from .supports import arguments, support_of, unwrap, within_bounds
+
+
+@contextmanager
+def telling_validation_apart() -> Iterator[None]:
+    """Within this, only a distribution that was built with ``validate_args=False`` fails `is_checked`.
+
+    Validation is off while the library runs a model, and ``expand`` copies that default into the instance. So the
+    default becomes 0 for a while, which is as false as False, but can be told from it.
+    """
+    before = Distribution._validate_args
+    Distribution._validate_args = before or 0  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        Distribution._validate_args = before
+
+
+def is_checked(site: Site) -> bool:
+    """Whether Pyro would validate the site. The run must have been made within `telling_validation_apart`."""
+    is_turned_off = getattr(unwrap(site["fn"]), "_validate_args", None) is False
+    return not is_turned_off and not site["infer"].get("unchecked")
 
 
 def check_devices(site: Site, devices: dict[torch.device, str]) -> None:
@@ -52,7 +75,7 @@ def check_data(site: Site) -> None:
             f"The data of site {name!r} holds {int(gaps.sum())} NaN. Drop those rows, or mark them as missing "
             "with poutine.mask(mask=~data.isnan()) or obs_mask=."
         )
-    if value.requires_grad or has_moving_support(site):
+    if value.requires_grad or has_moving_support(site) or not is_checked(site):
         return
     try:
         inside = support_of(base).check(value)
@@ -64,7 +87,8 @@ def check_data(site: Site) -> None:
         raise InputError(
             f"The data of site {name!r} is outside the support of {type(base).__name__}, {support_of(base)}: "
             f"it holds {value.expand(outside.shape)[outside][0].item()!r}. "
-            "Correct the data, mask those entries, or choose a distribution that allows them."
+            "Correct the data, mask those entries, or choose a distribution that allows them. If its log_prob is "
+            "meant to take such values, give it validate_args=False."
         )
 
 
@@ -73,7 +97,7 @@ def warn_of_outer_product(site: Site) -> None:
     fn, value = site["fn"], site["value"]
     if is_data(site):
         rows = value.shape[: value.ndim - len(fn.event_shape)]
-        if torch.broadcast_shapes(rows, fn.batch_shape).numel() > max(rows.numel(), math.prod(fn.batch_shape)):
+        if math.prod(broadcast_shape(rows, fn.batch_shape)) > max(rows.numel(), math.prod(fn.batch_shape)):
             warn(
                 f"Site {site['name']!r} pairs every observation with every distribution: the data has batch "
                 f"shape {tuple(rows)} and the distribution {tuple(fn.batch_shape)}. A .squeeze(-1) may be missing."
@@ -83,7 +107,7 @@ def warn_of_outer_product(site: Site) -> None:
 def invalid_argument(site: Site) -> str | None:
     """What torch's validation would hold against the site's distribution, if nothing is masked."""
     base = unwrap(site["fn"])
-    if entry_mask(site) is not True or isinstance(base, dist.Unit):
+    if entry_mask(site) is not True or isinstance(base, dist.Unit) or not is_checked(site):
         return None
     for argument, constraint, given in arguments(base):
         if argument in vars(base) and not constraint.check(given).all():

@@ -3,31 +3,36 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...basics.errors import FBGVIError, InputError
 from ...basics.tensors import list_tensors, make_generator, map_tensors, working_dtype
-from ...engine.calls import failing_operation, is_numerical, may_be_numerical
+from ...engine.calls import failing_operation, is_numerical, may_be_numerical, succeeds
 from ...engine.layout import Latent, Layout, quoted
 from ...families.draws import normal
 from . import checks
 from .density import Density
-from .discrete import with_enumeration
+from .discrete import choose_enumeration
+from .first_run import STARTS, FirstRun
 from .handlers import as_tensors
-from .run import Program
+from .run import Block, Program
 from .scoring import entry_mask, site_log_prob
-from .scout import STARTS, Scout
-from .sites import has_moving_support, is_data, tensors_in
-from .subsampling import group_blocks
-from .supports import support_of, unwrap
+from .sites import Site, has_moving_support, is_data, tensors_in
+from .subsampling import SubsampledPlate, group_blocks
+from .supports import arguments, support_of, unwrap
 
 # Rows of a subsampled plate that one vmapped run covers. Enough to hide the Python overhead of a run.
 GROUP_ROWS = 2**14
+# float32 reaches from 1e-38 to 3e38. A scale within this many decades of one can be squared, with room for residuals.
+SCALE_DECADES = 16
+# Distances from the start at which a guess about the density is tested. At the start itself many latents are zero.
+PROBE_SPREADS = (0.1, 1.0, 3.0)
 
 
 class _BadStartError(ArithmeticError):
@@ -38,7 +43,7 @@ class _NoLatentsError(InputError, RuntimeError):
     """Pyro's own guides raise a RuntimeError for this."""
 
 
-def discover(program: Program) -> tuple[Density, Scout]:
+def discover(program: Program) -> tuple[Density, FirstRun]:
     """Examine the model, within `user_code` and with gradients on. Arrays become tensors if it needs that."""
     try:
         return _discover(program)
@@ -46,7 +51,7 @@ def discover(program: Program) -> tuple[Density, Scout]:
         args, kwargs = as_tensors((program.args, program.kwargs))
         if len(list_tensors([args, kwargs])) > len(list_tensors([program.args, program.kwargs])):
             return discover(replace(program, args=args, kwargs=kwargs))
-        if not isinstance(error, FBGVIError) and failing_operation(Scout(program, 0).execute).leaves_torch:
+        if not isinstance(error, FBGVIError) and failing_operation(FirstRun(program, 0).execute).leaves_torch:
             raise InputError(
                 "The model hands a latent to NumPy, or multiplies it by an array or a pandas column, which loses its "
                 "gradient. Convert that data with torch.as_tensor, or pass it to the model as an argument."
@@ -54,90 +59,110 @@ def discover(program: Program) -> tuple[Density, Scout]:
         raise
 
 
-def _discover(program: Program) -> tuple[Density, Scout]:
-    first: Exception | None = None
+def _discover(program: Program) -> tuple[Density, FirstRun]:
+    failure: Exception | None = None
     for attempt in range(len(STARTS)):
         try:
-            scout = _scout(program, attempt)
-            return _examine(scout), scout
+            first = _first_run(program, attempt)
+            if any(map(_has_extreme_scale, first.sites.values())):
+                first = _first_run(replace(program, in_float64=True), attempt)
+            return _examine(first), first
         except Exception as error:
             if not may_be_numerical(error):
                 raise
-            first = first or error
-    assert first is not None
-    if not is_numerical(first):
+            failure = failure or error
+    assert failure is not None
+    if not is_numerical(failure):
         # The same kind of exception everywhere is a bug in the model, and its traceback is the best report.
-        raise first
+        raise failure
     raise InputError(
-        f"Found no finite point to start from in {len(STARTS)} tries: {str(first).rstrip('.')}. Check the data for "
+        f"Found no finite point to start from in {len(STARTS)} tries: {str(failure).rstrip('.')}. Check the data for "
         "NaN, and give each latent a prior whose support keeps the model valid."
-    ) from (None if isinstance(first, _BadStartError) else first)
+    ) from (None if isinstance(failure, _BadStartError) else failure)
 
 
-def _scout(program: Program, attempt: int) -> Scout:
+def _first_run(program: Program, attempt: int) -> FirstRun:
     """Run the model with the dtypes that suit it: priors built from Python floats follow float64 data."""
-    scouts, failure = [], None
+    runs, failure = [], None
     for dtype in (None, torch.float64, torch.float32):
-        scout = Scout(program, attempt, dtype)
+        first = FirstRun(program, attempt, dtype)
         try:
-            scout.execute()
+            first.execute()
         except RuntimeError as error:
-            operation = failing_operation(Scout(program, attempt, dtype).execute)
+            operation = failing_operation(FirstRun(program, attempt, dtype).execute)
             if len(operation.devices) > 1:
-                where = quoted(list(scout.sites)[-1:]) or "the start"
+                where = quoted(list(first.sites)[-1:]) or "the start"
                 raise checks.device_mismatch(f"after {where}, {' meets '.join(operation.devices)}") from error
             if not operation.mixes_dtypes:
                 raise
             failure = failure or error
         else:
-            scouts.append(scout)
-        if scouts and (dtype is not None or not _mixes_dtypes(scout)):
-            return scouts[-1]
+            runs.append(first)
+        if runs and (dtype is not None or not _mixes_dtypes(first)):
+            return runs[-1]
     assert failure is not None
     raise failure
 
 
-def _mixes_dtypes(scout: Scout) -> bool:
-    found = tensors_in([(site["fn"], site["value"]) for site in scout.sites.values()])
-    return any(t.dtype == torch.float64 for t in found) and any(v.dtype != torch.float64 for v in scout.free.values())
+def _has_extreme_scale(site: Site) -> bool:
+    """Whether the site has a float32 scale whose square, which torch's densities take, is out of range."""
+    scales = [given for name, _, given in arguments(site["fn"]) if name == "scale" and given.dtype == torch.float32]
+    decades = [scale.detach().log10().abs() for scale in scales if not scale.requires_grad]
+    return any(bool((x.isfinite() & (x > SCALE_DECADES)).any()) for x in decades)
 
 
-def _examine(scout: Scout) -> Density:
-    if not any(value.numel() for value in scout.free.values()):
+def _mixes_dtypes(first: FirstRun) -> bool:
+    found = tensors_in([(site["fn"], site["value"]) for site in first.sites.values()])
+    return any(t.dtype == torch.float64 for t in found) and any(v.dtype != torch.float64 for v in first.free.values())
+
+
+def _examine(first: FirstRun) -> Density:
+    if not any(value.numel() for value in first.free.values()):
         raise _NoLatentsError(
             "The model has no continuous latent sites, so there is no posterior to fit. "
             "Add a pyro.sample without obs=, or use SVI for a model that has only parameters."
         )
-    for site in scout.sites.values():
+    for site in first.sites.values():
         if fault := checks.invalid_argument(site):
             raise _BadStartError(fault)
     density = Density(
-        scout.program,
-        Layout(Latent(str(name), value.detach()) for name, value in scout.free.items()),
-        frozenset(n for n, s in scout.sites.items() if is_data(s) and has_moving_support(s)),
-        plates=tuple(scout.plates.values()),
+        first.program,
+        Layout(Latent(str(name), value.detach()) for name, value in first.free.items()),
+        frozenset(n for n, s in first.sites.items() if is_data(s) and has_moving_support(s)),
+        plates=tuple(first.plates.values()),
     )
-    if scout.discrete:
-        density = with_enumeration(density, scout)
+    if first.discrete:
+        enumeration = choose_enumeration(first)
+        density = replace(density, program=enumeration.applied_to(density.program), paths=enumeration.paths)
     if density.plates:
         density = _with_groups(density)
-        _check_every_block(density, scout)
-    density = _with_finite_gradient(density, scout)
-    for site in scout.sites.values():
+        _check_every_block(density, first)
+    density = _with_finite_gradient(density, first)
+    for site in first.sites.values():
         checks.warn_of_outer_product(site)
-    return _without_idle_entries(density, scout)
+    return _without_idle_entries(density, first)
 
 
-def _value_and_gradient(density: Density) -> tuple[Tensor, Tensor]:
-    start = density.layout.start()
-    point = start.to(working_dtype(start.device)).requires_grad_()
-    value, gradient = point.new_zeros(()), torch.zeros_like(point)
+def _value_and_gradient(density: Density, point: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """V and ∇V on all the data, at the start unless `point` is given."""
+    point = density.layout.start() if point is None else point
+    point = point.detach().to(working_dtype(point.device)).requires_grad_()
+    value = point.new_zeros(())
+    gradient = torch.zeros_like(point)
     for term in density.terms():
         part = term(point)
         value += part.detach()
         if part.requires_grad:
             gradient += torch.autograd.grad(part, point, materialize_grads=True)[0]
     return value, gradient
+
+
+def _probes(density: Density) -> list[Tensor]:
+    """A point at each of `PROBE_SPREADS` from the start, but for those at which the model raises."""
+    start = density.layout.start()
+    noise = normal(len(PROBE_SPREADS), len(start), make_generator(start.device, "probes"), start.dtype)
+    points = [start + spread * direction for spread, direction in zip(PROBE_SPREADS, noise, strict=True)]
+    return [point for point in points if succeeds(functools.partial(_value_and_gradient, density, point))]
 
 
 def _with_groups(density: Density) -> Density:
@@ -151,48 +176,62 @@ def _with_groups(density: Density) -> Density:
     return grouped
 
 
-def _check_every_block(density: Density, scout: Scout) -> None:
-    """The scout saw one block of data. Find any other that breaks a support, and let a scout say how."""
-    data = frozenset(name for name, site in scout.sites.items() if is_data(site) and _has_checkable_support(site))
+def _check_every_block(density: Density, first: FirstRun) -> None:
+    """The first run saw one block of data. Find any other that breaks a support, and check its sites to say how."""
+    data = frozenset(name for name, site in first.sites.items() if is_data(site) and _has_checkable_support(site))
     strict = replace(density, moving_supports=data)
     for group, term in zip(group_blocks(density.plates, density.group_size), strict.terms(), strict=True):
         with torch.no_grad():
             if term(density.layout.start()).isfinite():
                 continue
         for starts in group.starts:
-            Scout(scout.program, scout.attempt, scout.dtype, density.blocks_at(starts, group.num_real)).execute()
+            FirstRun(first.program, first.attempt, first.dtype, density.blocks_at(starts, group.num_real)).execute()
 
 
-def _has_checkable_support(site: Any) -> bool:
+def _has_checkable_support(site: Site) -> bool:
+    if not checks.is_checked(site):
+        return False
     try:
         return support_of(site["fn"]).check(site["value"]) is not None
     except (NotImplementedError, ValueError):
         return False
 
 
-def _with_finite_gradient(density: Density, scout: Scout) -> Density:
+def _with_finite_gradient(density: Density, first: FirstRun) -> Density:
     value, gradient = _value_and_gradient(density)
     if not value.isfinite():
-        scores = {name: site_log_prob(site, name in density.moving_supports) for name, site in scout.sites.items()}
+        scores = {name: site_log_prob(site, name in density.moving_supports) for name, site in first.sites.items()}
         broken = [name for name, score in scores.items() if score is not None and not score.isfinite().all()]
         raise _BadStartError(f"the log density{f' of site {quoted(broken)}' if broken else ''} is not finite")
-    # A NaN predictor in a masked row spoils the gradient alone. Zeros in its place change nothing else.
-    program = density.program
-    for tensor in [] if gradient.isfinite().all() else list_tensors([program.args, program.kwargs]):
-        if tensor.isnan().any():
-            args, kwargs = map_tensors(functools.partial(_fill, tensor), (program.args, program.kwargs))
-            filled = replace(density, program=replace(program, args=args, kwargs=kwargs))
-            filled_value, filled_gradient = _value_and_gradient(filled)
-            if filled_value == value:
-                density, program, gradient = filled, filled.program, filled_gradient
     if not gradient.isfinite().all():
-        masked = [name for name, site in scout.sites.items() if isinstance(entry_mask(site), Tensor)]
-        hint = (
-            f" (a NaN predictor in a masked row of {quoted(masked)} does that: use torch.nan_to_num)" if masked else ""
-        )
-        raise _BadStartError(
-            f"the gradient in {density.layout.names_along(~gradient.isfinite() * 1.0)} is not finite{hint}"
-        )
+        density = _with_gaps_filled(density)
+        gradient = _value_and_gradient(density)[1]
+    if not gradient.isfinite().all():
+        culprits = density.layout.names_along(~gradient.isfinite() * 1.0)
+        masked = [name for name, site in first.sites.items() if isinstance(entry_mask(site), Tensor)]
+        hint = f" (a NaN predictor in a masked row of {quoted(masked)} does that: use torch.nan_to_num)"
+        raise _BadStartError(f"the gradient in {culprits} is not finite{hint if masked else ''}")
+    return density
+
+
+def _with_gaps_filled(density: Density) -> Density:
+    """Zeros in place of NaN, in each argument where that changes no value of the density.
+
+    A NaN predictor in a masked row spoils the gradient alone.
+    """
+    points = [density.layout.start(), *_probes(density)]
+
+    def values(candidate: Density) -> Tensor:
+        return torch.stack([_value_and_gradient(candidate, point)[0] for point in points])
+
+    for tensor in list_tensors([density.program.args, density.program.kwargs]):
+        if not tensor.isnan().any():
+            continue
+        program = density.program
+        args, kwargs = map_tensors(functools.partial(_fill, tensor), (program.args, program.kwargs))
+        filled = replace(density, program=replace(program, args=args, kwargs=kwargs))
+        if torch.allclose(values(filled), values(density), rtol=0.0, atol=0.0, equal_nan=True):
+            density = filled
     return density
 
 
@@ -200,26 +239,40 @@ def _fill(chosen: Tensor, tensor: Tensor) -> Tensor:
     return tensor.masked_fill(tensor.isnan(), 0.0) if tensor is chosen else tensor
 
 
-def _without_idle_entries(density: Density, scout: Scout) -> Density:
+def _without_idle_entries(density: Density, first: FirstRun) -> Density:
     """Leave out the masked entries of a latent that nothing uses: padding, and what `obs_mask` has observed."""
-    whole = [name for name, free in scout.free.items() if scout.shown[name] is free]
-    masks = {name: mask for name in whole if isinstance(mask := entry_mask(scout.sites[name]), Tensor)}
+    whole = [name for name, free in first.free.items() if first.shown[name] is free]
+    masks = {name: mask for name in whole if isinstance(mask := entry_mask(first.sites[name]), Tensor)}
     if not masks:
         return density
-    layout, start = density.layout, density.layout.start()
-    # Away from the start, where a zero gradient may be an accident of symmetry.
-    point = (start + 0.1 * normal(1, layout.dim, make_generator(start.device, "idle"), start.dtype)[0]).requires_grad_()
-    value = density.value(point, density.first_blocks(), jacobian=False)
-    gradients = layout.split(torch.autograd.grad(value, point, materialize_grads=True)[0])
-    latents = dict(layout.latents)
+    moves_density = density.layout.split(_moves_density(density))
+    latents = dict(density.layout.latents)
     for name, mask in masks.items():
-        site = scout.sites[name]
-        events = site["value"].numel() // math.prod(unwrap(site["fn"]).event_shape)
-        used = mask.expand(site["value"].shape).reshape(events, -1).any(1)
-        used = used | (gradients[name].reshape(events, -1) != 0).any(1)
-        if not used.all():
-            active = used.repeat_interleave(latents[name].size // events).nonzero()[:, 0]
+        site = first.sites[name]
+        num_events = site["value"].numel() // math.prod(unwrap(site["fn"]).event_shape)
+        has_prior = mask.expand(site["value"].shape).reshape(num_events, -1).any(1)
+        is_used = has_prior | moves_density[name].reshape(num_events, -1).bool().any(1)
+        if not is_used.all():
+            active = is_used.repeat_interleave(latents[name].size // num_events).nonzero()[:, 0]
             latents[name] = replace(latents[name], active=active)
     if not any(latent.size for latent in latents.values()):
         raise InputError(f"Every entry of {quoted(list(latents))} is masked out, so there is no posterior to fit.")
     return replace(density, layout=Layout(latents.values()))
+
+
+def _moves_density(density: Density) -> Tensor:
+    """For each coordinate, whether the log joint, without Jacobians, has a gradient in it at any probe or block."""
+    found = torch.zeros_like(density.layout.start(), dtype=torch.bool)
+    for point in _probes(density) or [density.layout.start()]:
+        point.requires_grad_()
+        for blocks in _every_block(density.plates):
+            value = density.value(point, blocks, jacobian=False)
+            gradient = torch.autograd.grad(value, point, materialize_grads=True)[0]
+            found |= gradient.nan_to_num(0.0) != 0
+    return found
+
+
+def _every_block(plates: Sequence[SubsampledPlate]) -> Iterator[dict[str, Block]]:
+    """Each combination of one block from every subsampled plate."""
+    for starts in itertools.product(*(plate.starts for plate in plates)):
+        yield {p.name: p.block(start, p.num_real(start)) for p, start in zip(plates, starts, strict=True)}

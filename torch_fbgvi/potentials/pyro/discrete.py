@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,53 +13,81 @@ from torch import Tensor
 from ...basics.errors import InputError
 from ...engine.calls import may_be_numerical
 from ...engine.layout import quoted
-from .density import Density
 from .enumeration import ScaleMismatchError, at_assignment
-from .run import Run, changing_structure
+from .first_run import SCATTERED_START, FirstRun
+from .run import Program, Run, changing_structure
 from .scoring import log_joint, site_log_prob
-from .scout import SCATTERED_START, Scout
 from .sites import is_derived
 
 # Each path is a whole run of the model at every evaluation.
 MAX_PATHS = 256
 
 
-def with_enumeration(density: Density, scout: Scout) -> Density:
-    """`density` with its discrete latents summed out: in parallel if the model broadcasts, else run by run."""
-    names = list(scout.discrete)
-    single = [name for name in names if scout.discrete[name].numel() == 1]
-    marked = [name for name in single if scout.sites[name]["infer"].get("enumerate") == "sequential"]
-    nesting = max(len(site["fn"].batch_shape) for site in scout.sites.values())
-    nesting = max([nesting, *(lp.ndim for lp in map(site_log_prob, scout.sites.values()) if lp is not None)])
+class Enumeration(NamedTuple):
+    """How the discrete latents are summed out."""
+
+    parallel: frozenset[str] = frozenset()
+    """Those whose values lie along tensor dimensions, in one run."""
+    plate_nesting: int = 0
+    """How many batch dimensions the model itself uses, to the right of those."""
+    paths: tuple[dict[str, int], ...] = ({},)
+    """Every joint value of the others. Each takes a run of its own."""
+
+    def applied_to(self, program: Program) -> Program:
+        """`program`, enumerating the `parallel` latents."""
+        return replace(program, parallel=self.parallel, plate_nesting=self.plate_nesting)
+
+
+def choose_enumeration(first: FirstRun) -> Enumeration:
+    """Sum out in parallel where the model broadcasts, and otherwise run by run."""
+    names = [name for name in first.discrete if name not in first.unlisted]
+    single = [name for name in names if first.discrete[name].numel() == 1]
+    marked = [name for name in single if first.sites[name]["infer"].get("enumerate") == "sequential"]
+    may_go_run_by_run = not first.plates and marked != single
     failure: Exception | None = None
-    for sequential in [marked] if density.plates or marked == single else [marked, single]:
-        program = replace(density.program, parallel=frozenset(names) - set(sequential), plate_nesting=nesting)
+    for sequential in [marked, single] if may_go_run_by_run else [marked]:
+        enumeration = Enumeration(frozenset(names) - set(sequential), _plate_nesting(first))
         try:
-            if program.parallel:
-                for plain in _trials(scout, program.parallel):
-                    _check_broadcasting(Run(program, plain.free, plain.blocks, dict.fromkeys(sequential, 0)), plain)
+            _check_parallel(first, enumeration, sequential)
         except Exception as error:
             failure = failure or error
             continue
-        if sequential and density.plates:
-            break
-        return replace(density, program=program, paths=_paths(scout, sequential))
+        if not (sequential and first.plates):
+            return enumeration._replace(paths=_paths(first, sequential))
     if isinstance(failure, ScaleMismatchError):
         raise failure
+    cause = f": {failure}".rstrip(".") if failure else ""
     raise InputError(
-        f"The discrete latents {quoted(names)} cannot be summed out{f': {failure}' if failure else ''}".rstrip(".")
-        + ". Enumeration adds dimensions on the left of their values, so declare batch dimensions with pyro.plate, "
-        "index with [..., k] or Vindex, avoid reductions over them, and keep a global one out of subsampled models."
+        f"The discrete latents {quoted(names)} cannot be summed out{cause}. Enumeration adds dimensions on the left of "
+        "their values, so declare batch dimensions with pyro.plate, index with [..., k] or Vindex, avoid reductions "
+        "over them, and keep a global one out of subsampled models."
     ) from failure
 
 
-def _trials(scout: Scout, names: frozenset[str]) -> Iterator[Scout]:
+def _plate_nesting(first: FirstRun) -> int:
+    sites = first.sites.values()
+    of_distributions = [len(site["fn"].batch_shape) for site in sites]
+    of_scores = [score.ndim for score in map(site_log_prob, sites) if score is not None]
+    return max(of_distributions + of_scores)
+
+
+def _check_parallel(first: FirstRun, enumeration: Enumeration, sequential: list[str]) -> None:
+    """Raise if enumerating in parallel gives other densities than plain runs do."""
+    if not enumeration.parallel:
+        return
+    program = enumeration.applied_to(first.program)
+    choices = dict.fromkeys([*sequential, *first.unlisted], 0)
+    for plain in _trials(first, enumeration.parallel):
+        _check_broadcasting(Run(program, plain.free, plain.blocks, choices), plain)
+
+
+def _trials(first: FirstRun, names: frozenset[str]) -> Iterator[FirstRun]:
     """Plain runs at several discrete values. At one alone, or with latents at zero, a wrong sum can look right."""
-    yield scout
+    yield first
     for offset, stride in ((0, 0), (1, 0), (1, 1)):
         choices = {name: offset + stride * place for place, name in enumerate(sorted(names))}
-        for attempt in (SCATTERED_START, scout.attempt):
-            trial = Scout(scout.program, attempt, scout.dtype, scout.blocks, choices, stride)
+        for attempt in (SCATTERED_START, first.attempt):
+            trial = FirstRun(first.program, attempt, first.dtype, first.blocks, choices, stride)
             try:
                 trial.execute()
             except Exception as error:
@@ -69,30 +98,30 @@ def _trials(scout: Scout, names: frozenset[str]) -> Iterator[Scout]:
                 break
 
 
-def _check_broadcasting(run: Run, scout: Scout) -> None:
-    """Compare the enumerated run with the scout's plain one, at the scout's discrete values."""
+def _check_broadcasting(run: Run, plain: FirstRun) -> None:
+    """Compare an enumerated run with a plain one, at the discrete values of the plain one."""
     sites, program = run.execute().sites, run.program
     infer = {name: sites[name]["infer"] for name in program.parallel}
-    assignment = {found["_dim_to_id"][found["_enumerate_dim"]]: scout.discrete[name] for name, found in infer.items()}
-    for name, plain in scout.sites.items():
-        if name in scout.free and sites[name]["value"].shape != plain["value"].shape:
+    assignment = {found["_dim_to_id"][found["_enumerate_dim"]]: plain.discrete[name] for name, found in infer.items()}
+    for name, site in plain.sites.items():
+        if name in plain.free and sites[name]["value"].shape != site["value"].shape:
             raise ValueError(f"the support of site {name!r} depends on one of them")
-        expected, found = site_log_prob(plain), site_log_prob(sites[name])
-        if expected is None or found is None or is_derived(plain):
+        expected, found = site_log_prob(site), site_log_prob(sites[name])
+        if expected is None or found is None or is_derived(site):
             continue
         found = at_assignment(sites[name], found, assignment, program.plate_nesting)
         if not torch.allclose(_total(found), _total(expected), rtol=1e-4, atol=1e-4, equal_nan=True):
             raise ValueError(f"site {name!r} does not broadcast over their values")
-    log_joint(run, next(iter(scout.free.values())).dtype)
+    log_joint(run, torch.float32)
 
 
 def _total(log_prob: Tensor) -> Tensor:
     return log_prob.detach().sum().float()
 
 
-def _paths(scout: Scout, names: list[str]) -> tuple[dict[str, int], ...]:
+def _paths(first: FirstRun, names: list[str]) -> tuple[dict[str, int], ...]:
     """Every joint value of `names`, each tried once to see that it leaves the model's latents as they are."""
-    supports = [range(len(scout.sites[name]["fn"].enumerate_support(expand=False))) for name in names]
+    supports = [range(len(first.sites[name]["fn"].enumerate_support(expand=False))) for name in names]
     paths = [
         dict(zip(names, path, strict=True)) for path in itertools.islice(itertools.product(*supports), MAX_PATHS + 1)
     ]
@@ -103,8 +132,8 @@ def _paths(scout: Scout, names: list[str]) -> tuple[dict[str, int], ...]:
             "and pyro.markov around a chain)."
         )
     for path in paths[1:]:
-        other = Scout(scout.program, scout.attempt, scout.dtype, choices=path)
+        other = FirstRun(first.program, first.attempt, first.dtype, choices=path)
         other.execute()
-        for name in {*other.free, *other.discrete} ^ {*scout.free, *scout.discrete}:
+        for name in {*other.free, *other.discrete} ^ {*first.free, *first.discrete}:
             raise changing_structure(name)
-    return tuple(paths)
+    return tuple(path | dict.fromkeys(first.unlisted, 0) for path in paths)

@@ -21,11 +21,11 @@ from ..base import PILOT_ROWS, Potential, Term
 from .centring import choose_centring
 from .checks import bounds_kept
 from .discovery import discover
+from .first_run import FirstRun
 from .handlers import outer_handlers, warn_of_late_handlers
 from .param_store import find_parameters
 from .prediction import predict
 from .run import Block, Program, Run
-from .scout import Scout
 from .sites import Site, is_derived, subsampled_axes, tensors_in
 from .subsampling import SubsampledPlate, num_runs
 from .supports import circle_centre, support_of
@@ -65,13 +65,13 @@ class PyroPotential(Potential):
 
     def __init__(self, program: Program) -> None:
         with user_code(grad=True):
-            self.density, scout = discover(program)
+            self.density, first = discover(program)
             super().__init__(self.density.layout)
             self._terms = self.density.terms()
             self.parameters = find_parameters(self.density.program, self._terms[0](self.start))
         self._plan(self._terms[0])
-        self.sites = scout.sites
-        self._derived = self._find_derived(scout)
+        self.sites = first.sites
+        self._derived = self._find_derived(first)
         self._draw_batching: Batching | None = None
 
     @cached_property
@@ -221,11 +221,11 @@ class PyroPotential(Potential):
 
         return joined(first.blocks, [plate for plate in density.plates if plate.name in axes])
 
-    def _find_derived(self, scout: Scout) -> list[str]:
+    def _find_derived(self, first: FirstRun) -> list[str]:
         """The derived sites that the continuous latents determine: not by a minibatch or a discrete value."""
         density = self.density
-        names = [name for name, site in scout.sites.items() if is_derived(site) and isinstance(site["value"], Tensor)]
-        if not names or not (density.plates or scout.discrete):
+        names = [name for name, site in first.sites.items() if is_derived(site) and isinstance(site["value"], Tensor)]
+        if not names or not (density.plates or first.discrete):
             return names
         free = self.layout.split(self.start + 0.1)
         last = {plate.name: plate.block(plate.starts[-1], plate.block_size) for plate in density.plates}
@@ -236,6 +236,6 @@ class PyroPotential(Potential):
             name
             for name in names
             if name in one.keys() & other.keys()
-            and one[name]["value"].shape == scout.sites[name]["value"].shape
+            and one[name]["value"].shape == first.sites[name]["value"].shape
             and torch.equal(one[name]["value"], other[name]["value"])
         ]

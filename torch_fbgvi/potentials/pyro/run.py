@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
+import pyro.distributions as dist
 import torch
 from pyro import poutine
 from pyro.poutine.enum_messenger import EnumMessenger
@@ -21,7 +22,17 @@ from ...basics.errors import InputError
 from ...engine.parameters import forget_pyro
 from ..variables import bijection
 from .centring import Centring
-from .sites import Site, core, is_derived, is_discrete, site_shape, subsampled_axes
+from .sites import (
+    Site,
+    core,
+    in_float64,
+    is_derived,
+    is_discrete,
+    listed_values,
+    site_shape,
+    subsampled_axes,
+    tensors_in,
+)
 from .supports import support_of
 
 
@@ -43,6 +54,8 @@ class Program:
     """The sites whose coordinates are partly non-centred."""
     whole_plates: bool = False
     """Whether a latent in a plate with an explicit `subsample` has an entry for every row, shown or not."""
+    in_float64: bool = False
+    """Whether every distribution is converted to float64, because the square of some scale leaves float32."""
 
     def __getstate__(self) -> dict[str, Any]:
         for leaf, _ in self.params.values():
@@ -130,6 +143,10 @@ class Run(Messenger):
 
     def _process_message(self, msg: Any) -> None:
         msg["stop"] = True
+        if isinstance(msg["fn"], torch.distributions.Distribution) and not isinstance(msg["fn"], dist.Distribution):
+            msg["fn"] = dist.Independent(msg["fn"], 0)  # The same distribution, with the methods that Pyro adds.
+        if self.program.in_float64:
+            msg["fn"] = in_float64(msg["fn"])
         if msg["type"] == "param":
             self._on_param(msg)
         elif self.program.whole_plates and site_is_subsample(msg) and msg["value"] is not None:
@@ -174,7 +191,11 @@ class Run(Messenger):
     def _on_discrete(self, site: Site) -> None:
         if site["name"] not in self.choices:
             raise changing_structure(site["name"])
-        site["value"] = site["fn"].enumerate_support(expand=True)[self.choices[site["name"]]]
+        values = listed_values(site)
+        if values is None:  # The first run has shown that no other site reads it, so it sums to one.
+            leave_out(site)
+        else:
+            site["value"] = values[self.choices[site["name"]]]
 
     def _on_latent(self, site: Site) -> None:
         name, fn = site["name"], site["fn"]
@@ -197,6 +218,13 @@ class Run(Messenger):
         if site["name"] not in self.free:
             raise changing_structure(site["name"])
         return self.free[site["name"]]
+
+
+def leave_out(site: Site) -> None:
+    """Give the site no density, and NaN for a value, so that nothing derived from it can pass for a draw."""
+    like = next(filter(torch.is_floating_point, tensors_in(site["fn"])), None)
+    site["value"] = torch.full(site_shape(site), torch.nan, device=None if like is None else like.device)
+    site["mask"] = False
 
 
 def changing_structure(name: str) -> InputError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Container
 from typing import Any
 
@@ -26,6 +27,24 @@ def is_derived(site: Site) -> bool:
 def is_data(site: Site) -> bool:
     """Whether the site observes data, as opposed to being a latent, a derived value or a factor."""
     return site["is_observed"] and not isinstance(unwrap(site["fn"]), (dist.Delta, dist.Unit))
+
+
+def is_factor(site: Site) -> bool:
+    """Whether the site is a `pyro.factor`."""
+    return isinstance(unwrap(site["fn"]), dist.Unit)
+
+
+def plates_of(site: Site) -> frozenset[str]:
+    """The names of the plates that the site is in, sequential ones included."""
+    return frozenset(frame.name for frame in site["cond_indep_stack"])
+
+
+def listed_values(site: Site) -> Tensor | None:
+    """Every value of a discrete site, along a new first dimension, or None if they cannot be listed."""
+    try:
+        return site["fn"].enumerate_support(expand=True) if site["fn"].has_enumerate_support else None
+    except NotImplementedError:
+        return None
 
 
 def is_discrete(site: Site) -> bool:
@@ -62,6 +81,17 @@ def tensors_in(thing: Any) -> list[Tensor]:
     if isinstance(thing, (torch.distributions.Distribution, Constraint, Transform)):
         return tensors_in([value for name, value in vars(thing).items() if name != "_inv"])
     return []
+
+
+def in_float64(thing: Any) -> Any:
+    """A copy of a distribution with its float32 tensors widened, those of inner distributions included."""
+    if isinstance(thing, Tensor) and thing.dtype == torch.float32:
+        return thing.double()
+    if not isinstance(thing, torch.distributions.Distribution):
+        return thing
+    widened = copy.copy(thing)
+    vars(widened).update({name: in_float64(value) for name, value in vars(thing).items()})
+    return widened
 
 
 def has_moving_support(site: Site) -> bool:

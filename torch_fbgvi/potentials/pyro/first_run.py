@@ -13,12 +13,13 @@ from torch.distributions import Transform, TransformedDistribution
 from torch.distributions.constraints import real
 
 from ...basics.errors import InputError
-from ...basics.tensors import list_tensors, make_generator
+from ...basics.tensors import CPU, list_tensors, make_generator
 from ...families.draws import normal
 from ..log_prob import START_SPREADS, TRIES_PER_SPREAD
 from . import checks
-from .run import Block, Program, Run
-from .sites import Site, site_shape, tensors_in
+from .dependence import Dependence
+from .run import Block, Program, Run, leave_out
+from .sites import Site, listed_values, site_shape, tensors_in
 from .subsampling import SubsampledPlate
 from .supports import unwrap
 
@@ -27,7 +28,7 @@ STARTS = ((True, 0.0), (False, 0.0), *((i % 2 == 0, s) for s in START_SPREADS fo
 SCATTERED_START = STARTS.index((True, 1.0))
 
 
-class Scout(Run):
+class FirstRun(Run):
     """A run that finds the model's latents, parameters and subsampled plates as it meets them.
 
     Args:
@@ -50,11 +51,26 @@ class Scout(Run):
     ) -> None:
         self._starts: dict[str, Tensor] = {}
         super().__init__(program, self._starts, blocks, choices)
-        self.attempt, self.dtype, self._stride = attempt, dtype, stride
+        self.attempt = attempt
+        self.dtype = dtype
+        self._stride = stride
         self.plates: dict[str, SubsampledPlate] = {}
         self.discrete: dict[str, Tensor] = {}
         """For each discrete latent, the index into its support that each entry was given."""
+        self.unlisted: list[str] = []
+        """The discrete latents whose values cannot be listed. No other site reads them, so they are left out."""
+        self._draws_unlisted = False
         self._devices: dict[torch.device, str] = {}
+
+    def execute(self) -> FirstRun:
+        try:
+            with checks.telling_validation_apart():
+                super().execute()
+        finally:
+            # Also after an exception, whose true cause may be the placeholder in such a site.
+            if self.unlisted and not self._draws_unlisted:
+                self._refuse_unlisted_parents()
+        return self
 
     def _postprocess_message(self, msg: Any) -> None:
         super()._postprocess_message(msg)
@@ -77,25 +93,36 @@ class Scout(Run):
 
     def _on_discrete(self, site: Site) -> None:
         name, fn = site["name"], site["fn"]
-        try:
-            support = fn.enumerate_support(expand=True) if fn.has_enumerate_support else None
-        except NotImplementedError:
-            support = None
+        support = listed_values(site)
         if support is None:
-            remedy = (
-                "Declare its dimensions with pyro.plate instead of .to_event, so that it can be enumerated."
-                if unwrap(fn).has_enumerate_support and unwrap(fn) is not fn
-                else "Truncate it to a Categorical, or sum it out by hand (a Gamma-Poisson is a NegativeBinomial)."
-            )
-            raise InputError(
-                f"Site {name!r} is a discrete latent ({type(unwrap(fn)).__name__}) whose values cannot be listed, "
-                f"so it can be neither summed out nor given a Gaussian. {remedy} If it is data, pass obs=."
-            )
-        index = self._stride * torch.arange(math.prod(fn.batch_shape), device=support.device) + self.choices.get(
-            name, 0
-        )
-        self.discrete[name] = index = index.reshape(fn.batch_shape) % len(support)
+            self._on_unlisted(site)
+            return
+        places = torch.arange(math.prod(fn.batch_shape), device=support.device).reshape(fn.batch_shape)
+        index = (self.choices.get(name, 0) + self._stride * places) % len(support)
+        self.discrete[name] = index
         site["value"] = support.gather(0, index.reshape(index.shape + (1,) * fn.event_dim).expand_as(support[:1]))[0]
+
+    def _on_unlisted(self, site: Site) -> None:
+        """Leave out the gaps that ``obs_mask`` makes in counts. `execute` then checks that no other site reads them."""
+        name = site["name"]
+        if not _holds_gaps(site):
+            raise _unlisted_refusal(site)
+        self.discrete[name] = torch.tensor(0, device=CPU)
+        self.unlisted.append(name)
+        if self._draws_unlisted:
+            site["value"] = site["fn"](*site["args"], **site["kwargs"])
+        else:
+            leave_out(site)
+
+    def _refuse_unlisted_parents(self) -> None:
+        """Run once more with real values in the `unlisted` sites, and see whether any site with a density reads one."""
+        dependence = Dependence()
+        watched = FirstRun(dependence.watching(self.program), self.attempt, self.dtype, self.blocks, self.choices)
+        watched._draws_unlisted = True
+        watched.execute()
+        for name in watched.unlisted:
+            if set(dependence.children(name)).difference(watched.unlisted):
+                raise _unlisted_refusal(watched.sites[name])
 
     def _free_value(self, site: Site, transform: Transform) -> Tensor:
         name = site["name"]
@@ -131,6 +158,31 @@ class Scout(Run):
         like = max(own, key=torch.Tensor.element_size) if own else next(filter(torch.is_floating_point, others), None)
         like = torch.zeros(()) if like is None else like
         return like.new_zeros((), dtype=self.dtype or like.dtype)
+
+
+def _holds_gaps(site: Site) -> bool:
+    """Whether Pyro made the site for the entries that ``obs_mask`` hides."""
+    return site["name"].endswith("_unobserved") and site["mask"] is not None
+
+
+def _unlisted_refusal(site: Site) -> InputError:
+    name, base = site["name"], unwrap(site["fn"])
+    if _holds_gaps(site):
+        remedy = (
+            "It holds the gaps under obs_mask, and a later site reads them. Fill those gaps with numbers of your own "
+            "where they are read, and leave them out of the likelihood with poutine.mask."
+        )
+    elif base.has_enumerate_support and base is not site["fn"]:
+        remedy = "Declare its dimensions with pyro.plate instead of .to_event, so that it can be enumerated."
+    else:
+        remedy = (
+            "Truncate it to a Categorical, or sum it out by hand (a Gamma-Poisson is a NegativeBinomial). "
+            "If it is data, pass obs=."
+        )
+    return InputError(
+        f"Site {name!r} is a discrete latent ({type(base).__name__}) whose values cannot be listed, "
+        f"so it can be neither summed out nor given a Gaussian. {remedy}"
+    )
 
 
 def _centre(distribution: Any) -> Tensor | None:
