@@ -28,7 +28,7 @@ def test_it_agrees_with_autograd_and_skips_the_model(log_prob, count):
     potential = fbgvi.from_log_prob(lambda x: (calls.append(1), log_prob(x))[1], torch.ones(3))
     points = torch.randn(count, 3, requires_grad=True)
     expected = -torch.stack([log_prob(point) for point in points])
-    with potential.accelerated():
+    with potential.shortcuts():
         potential.evaluate(torch.randn(4, 3))
         calls.clear()
         values, gradients, _ = potential.evaluate(points.detach())
@@ -66,7 +66,7 @@ def assert_replayed(log_prob, shape, calls):
     """Returns the largest number of elements that any operation of the replay made."""
     potential, points = fbgvi.from_log_prob(log_prob, torch.ones(shape)), torch.randn(3, *shape, requires_grad=True)
     expected = -torch.stack([log_prob(point) for point in points])
-    with potential.accelerated():
+    with potential.shortcuts():
         potential.evaluate(torch.randn(4, potential.dim))
         calls.clear()
         with Largest() as largest:
@@ -119,7 +119,7 @@ def test_a_shared_scale_is_not_differentiated_row_by_row():
         pyro.sample("y", dist.Normal(0.0, pyro.sample("scale", dist.LogNormal(0.0, 1.0))).expand([600]), obs=outcomes)
 
     potential, points = fbgvi.from_pyro(model), torch.randn(3, 1)
-    with potential.accelerated():
+    with potential.shortcuts():
         potential.evaluate(points)
         with Largest() as largest:
             gradients = potential.gradients(points)

@@ -8,8 +8,8 @@ import operator
 import traceback
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -17,7 +17,9 @@ from torch import Tensor
 
 from ..basics.errors import warn
 from ..basics.tensors import CPU, list_tensors, map_tensors
-from .calls import attempt, user_code
+from .batchable import batchable
+from .calls import attempt, try_out, user_code
+from .randomness import seeded_on_demand
 
 # Bytes of intermediate results in one chunk. On a CPU, chunks that stay in cache measure fastest.
 CPU_CHUNK_BYTES = 2**24
@@ -41,7 +43,7 @@ class Batching:
     native: bool
     """The function takes a batch by itself."""
     obstacle: str | None
-    """What vmap failed on. The function then runs in a loop."""
+    """Why the function runs on one point at a time, if it does."""
     point_bytes: int
     """Memory that the intermediate results of one point take."""
     draws_numbers: bool = False
@@ -63,12 +65,26 @@ class Batching:
         """`points`, split evenly into chunks that fit the memory budget."""
         return points.tensor_split(-(-len(points) // self.most_points(points.device)))
 
+    @property
+    def vectorised(self) -> bool:
+        """Whether vmap runs the function."""
+        return not self.native and self.obstacle is None
+
     def run(self, function: Callable[[Tensor], Any], points: Tensor) -> Any:
-        """Apply `function`, which returns tensors, to each of `points`."""
-        if self.native:
+        """Apply `function`, which returns tensors, to each of `points`.
+
+        A model may differentiate a function of its own, so it always runs with gradients on.
+        """
+        if not torch.is_grad_enabled():
+            with torch.enable_grad():
+                inputs = points if self.vectorised and len(points) > 1 else points.detach().requires_grad_()
+                return map_tensors(Tensor.detach, self.run(function, inputs))
+        if self.native and self.obstacle is None:
             return function(points)
-        if self.obstacle is None and len(points) > 1:
-            with warnings.catch_warnings():
+        if self.native:
+            return join(torch.cat, [function(point) for point in points.split(1)])
+        if self.vectorised and len(points) > 1:
+            with warnings.catch_warnings(), batchable():
                 warnings.filterwarnings("ignore", "There is a performance drop")
                 return torch.vmap(function, randomness="same" if self.draws_numbers else "error")(points)
         return join(torch.stack, [function(point) for point in points])
@@ -81,7 +97,7 @@ class Batching:
         results: list[Any] = []
         failures: list[Exception] = []
         pending = list(reversed(self.chunks(points)))
-        with user_code(grad=False, seed=seed):
+        with user_code(grad=False, seed=seed if self.draws_numbers else None, draws=False):
             while pending:
                 chunk = pending.pop()
                 found = attempt(*(functools.partial(self.run, function, x) for x in (chunk, good.expand_as(chunk))))
@@ -127,6 +143,26 @@ def plan_batching(function: Callable[[Tensor], Any], point: Tensor, native: bool
     # glibc hands freed memory back to the system until it has seen a large block released, and the page faults that
     # follow cost a third of a fit. This block is never touched, so it costs nothing.
     torch.empty(LARGE_BLOCK_BYTES, dtype=torch.uint8, device=CPU)
+    with user_code(grad=True, draws=False):
+        found = try_out(lambda: _measure(function, point, Batching(native, None, 1)))
+        if not isinstance(found, Exception):
+            return found
+        # torch.func.grad inside the model refuses to run under the hooks that measure memory.
+        for draws_numbers, hooks in ((False, False), (True, True), (True, False)):
+            batching = Batching(native, None, 1, draws_numbers)
+            with user_code(draws=draws_numbers):
+                found = try_out(functools.partial(_measure, function, point, batching, hooks))
+            if not isinstance(found, Exception):
+                return found
+        if native:
+            raise found
+        looped = Batching(native, _describe(found), 1)
+        found = try_out(lambda: _measure(function, point, looped))
+        return _measure(function, point, looped, hooks=False) if isinstance(found, Exception) else found
+
+
+def _measure(function: Callable[[Tensor], Any], point: Tensor, batching: Batching, hooks: bool = True) -> Batching:
+    """`batching`, with what one run shows. Autograd's `hooks` see the tensors that it saves."""
     saved: dict[int, Tensor] = {}
     lengths = {len(point)}
 
@@ -138,31 +174,26 @@ def plan_batching(function: Callable[[Tensor], Any], point: Tensor, native: bool
         # A graph that held its own output would never be freed.
         return tensor.detach()
 
-    def measure(obstacle: str | None, draws_numbers: bool, hooks: bool) -> Batching:
-        points = point.detach().expand(_PROBE_POINTS, -1).clone().requires_grad_()
-        try:
-            with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor) if hooks else nullcontext():
-                result = Batching(native, obstacle, 1, draws_numbers).run(function, points)
-            sizes = [x.numel() * x.element_size() for x in (*saved.values(), points, *list_tensors(result))]
-        finally:
-            saved.clear()
-        # The backward pass holds the largest of them and its gradient at once.
-        total = max(sum(sizes), 2 * max(sizes)) if hooks else CPU_CHUNK_BYTES // UNMEASURED_POINTS
-        return Batching(
-            native, obstacle, max(1, total // _PROBE_POINTS), draws_numbers, len(sizes), sizes=frozenset(lengths)
-        )
-
-    with user_code(grad=True):
-        obstacle = None
-        # torch.func.grad inside the model refuses to run under the hooks that measure memory.
-        for looped, draws_numbers, hooks in itertools.product((False, True), (False, True), (True, False)):
-            try:
-                return measure(obstacle if looped else None, draws_numbers, hooks)
-            except Exception as error:
-                if isinstance(error, torch.OutOfMemoryError) or (looped and not hooks):
-                    raise
-                obstacle = obstacle if looped else _describe(error)
-    raise AssertionError("The last try raises.")
+    points = point.detach().expand(_PROBE_POINTS, -1).clone().requires_grad_()
+    watcher = None
+    with ExitStack() as stack:
+        stack.callback(saved.clear)
+        if hooks:
+            stack.enter_context(torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor))
+        if not batching.vectorised:  # vmap tells of a draw by itself, by refusing it.
+            watcher = stack.enter_context(seeded_on_demand(0))
+            stack.enter_context(watcher)
+        result = batching.run(function, points)
+        sizes = [x.numel() * x.element_size() for x in (*saved.values(), points, *list_tensors(result))]
+    # The backward pass holds the largest of them and its gradient at once.
+    total = max(sum(sizes), 2 * max(sizes)) if hooks else CPU_CHUNK_BYTES // UNMEASURED_POINTS
+    return replace(
+        batching,
+        point_bytes=max(1, total // _PROBE_POINTS),
+        draws_numbers=batching.draws_numbers or (watcher is not None and watcher.has_drawn),
+        num_saved=len(sizes),
+        sizes=frozenset(lengths),
+    )
 
 
 def _describe(error: Exception) -> str:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple, TypeVar
@@ -21,13 +22,31 @@ from torch.overrides import TorchFunctionMode
 
 from ..basics.errors import FBGVIError
 from ..basics.tensors import list_tensors, ordinary_modes
+from . import randomness
 
 T = TypeVar("T")
 
 # Pyro's handlers, the validation switches and the global generators belong to the whole process.
-_lock, _thread = threading.RLock(), threading.local()
+_lock = threading.RLock()
+_waiting_threads: list[int] = []
+_thread = threading.local()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: globals().update(_lock=threading.RLock()))
+    os.register_at_fork(after_in_child=lambda: globals().update(_lock=threading.RLock(), _waiting_threads=[]))
+
+# Seconds for which a long block keeps the lock from a thread that waits, and for which it then steps aside.
+TURN_SECONDS = 0.1
+PAUSE_SECONDS = 0.001
+
+
+@contextmanager
+def _locked() -> Iterator[None]:
+    _waiting_threads.append(threading.get_ident())
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(_lock)
+        finally:
+            _waiting_threads.remove(threading.get_ident())
+        yield
 
 
 @contextmanager
@@ -67,44 +86,110 @@ def _modules_kept() -> Iterator[None]:
         yield
 
 
-def user_code(*, grad: bool | None = None, seed: int | None = None, validate: bool = False) -> AbstractContextManager:
-    """Run the user's code alone, unseen by outer Pyro handlers, on private random streams. Then restore everything.
+class _State(NamedTuple):
+    """What the innermost block of a thread has set up."""
+
+    validates: bool
+    guards_generators: bool
+
+
+def user_code(
+    *, grad: bool | None = None, seed: int | None = None, validate: bool = False, draws: bool = True
+) -> AbstractContextManager:
+    """Run the user's code alone, unseen by outer Pyro handlers. Then restore everything, the generators included.
 
     Within another such block it costs next to nothing, so a loop of many calls can pay once.
 
     Args:
         grad: Whether to track gradients. None leaves that as it is.
-        seed: For the global generators, of the CPU and of every CUDA device in use.
+        seed: For the global generators. Code whose result depends on what it draws must give one.
         validate: Whether torch and Pyro check arguments. They branch on values to do so, which vmap may refuse.
+        draws: False if the code is known to draw no random numbers. The generators are then left to other threads.
     """
-    if getattr(_thread, "state", None) == validate and seed is None and not _PYRO_STACK:
-        return nullcontext() if grad is None else torch.set_grad_enabled(grad)
-    return _isolated(grad, seed or 0, validate)
+    state = getattr(_thread, "state", None)
+    is_disturbed = bool(_PYRO_STACK) or torch.is_inference_mode_enabled()
+    if state is None or seed is not None or is_disturbed or (draws and not state.guards_generators):
+        guards = draws or seed is not None
+        return _isolated(grad, _State(validate, guards), randomness.seeded(seed) if guards else randomness.unused())
+    if state.validates != validate:
+        return _in_state(grad, state._replace(validates=validate))
+    return nullcontext() if grad is None else torch.set_grad_enabled(grad)
+
+
+def first_contact() -> AbstractContextManager[randomness.DrawWatcher]:
+    """`user_code` with gradients, for code of which it is not yet known whether it draws. Run it in the watcher."""
+    return _isolated(True, _State(validates=False, guards_generators=True), randomness.seeded_on_demand(0))
 
 
 @contextmanager
-def _isolated(grad: bool | None, seed: int, validate: bool) -> Iterator[None]:
-    with _lock, ordinary_modes(), torch.set_grad_enabled(torch.is_grad_enabled() if grad is None else grad):
-        streams = [(each, each.get_state()) for each in (torch.default_generator, *torch.cuda.default_generators)]
-        handlers, validating, state = _PYRO_STACK[:], Distribution._validate_args, getattr(_thread, "state", None)
+def _isolated(grad: bool | None, state: _State, generators: AbstractContextManager[T]) -> Iterator[T]:
+    with _locked(), ordinary_modes(), _full_precision(), _modules_kept(), _in_state(grad, state), generators as entered:
+        handlers = _PYRO_STACK[:]
         try:
             _PYRO_STACK.clear()
-            _thread.state = validate
-            for generator, _ in streams:
-                generator.manual_seed(seed % 2**63)
-            with pyro.validation_enabled(validate), _full_precision(), _modules_kept():
-                yield
+            yield entered
         finally:
-            _PYRO_STACK[:], _thread.state = handlers, state
-            # Pyro restores its own switch and copies it to torch, which may have had another.
-            Distribution.set_default_validate_args(validating)
-            for generator, before in streams:
-                generator.set_state(before)
+            _PYRO_STACK[:] = handlers
+
+
+@contextmanager
+def _in_state(grad: bool | None, state: _State) -> Iterator[None]:
+    outer_state = getattr(_thread, "state", None)
+    torch_validates = Distribution._validate_args
+    tracks_gradients = torch.is_grad_enabled() if grad is None else grad
+    try:
+        _thread.state = state
+        with pyro.validation_enabled(state.validates), torch.set_grad_enabled(tracks_gradients):
+            yield
+    finally:
+        _thread.state = outer_state
+        # Pyro restores its own switch and copies it to torch, which may have had another.
+        Distribution.set_default_validate_args(torch_validates)
+
+
+class LongBlock:
+    """`user_code` around a whole fit. It can be left for a while, so that a callback or another thread gets a turn."""
+
+    def __init__(self, draws: bool) -> None:
+        self._draws = draws
+        self._stack = ExitStack()
+
+    def __enter__(self) -> LongBlock:
+        is_outermost = getattr(_thread, "state", None) is None
+        self._stack.enter_context(user_code(draws=self._draws))
+        self._state = _thread.state if is_outermost else None
+        self._began = time.monotonic()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Put back the caller's own state for a while, unless another block lies inside or around this one."""
+        is_alone = self._state is not None and self._state is getattr(_thread, "state", None)
+        if not is_alone or torch.is_inference_mode_enabled():
+            yield
+            return
+        tracks_gradients = torch.is_grad_enabled()
+        self._stack.close()
+        try:
+            yield
+        finally:
+            self.__enter__()
+            torch.set_grad_enabled(tracks_gradients)
+
+    def let_others_in(self) -> None:
+        """Pause for a moment if another thread has been kept waiting."""
+        if _waiting_threads and time.monotonic() - self._began > TURN_SECONDS:
+            with self.paused():
+                time.sleep(PAUSE_SECONDS)
+            self._began = time.monotonic()
 
 
 def ambient_handlers() -> list[Any]:
     """The Pyro handlers around the caller, outermost first, and not those of a model that another thread runs."""
-    with _lock:
+    with _locked():
         return _PYRO_STACK[:]
 
 
@@ -115,28 +200,58 @@ def is_numerical(error: BaseException) -> bool:
 
 def may_be_numerical(error: BaseException) -> bool:
     """Whether a point out of the model's range could have caused `error`."""
-    if isinstance(error, (FBGVIError, NotImplementedError, RecursionError, torch.OutOfMemoryError)):
+    if isinstance(error, (FBGVIError, NotImplementedError, RecursionError)) or is_external(error):
         return False
     return isinstance(error, (ArithmeticError, ValueError, RuntimeError, AssertionError))
 
 
+def is_external(error: BaseException) -> bool:
+    """Whether the type of `error` says that it comes from the machine, and neither from a point nor from a shortcut."""
+    return isinstance(error, (OSError, MemoryError, torch.OutOfMemoryError))
+
+
 def attempt(call: Callable[[], T], at_good_point: Callable[[], object]) -> T | Exception:
-    """The result of `call`, or its exception if the point is to blame. A bug, which fails anywhere, is raised."""
+    """The result of `call`, or its exception if the point is to blame.
+
+    It is to blame if the exception comes back at that point, and does not come at a good one. Any other is raised.
+    """
+    try:
+        return call()
+    except torch.linalg.LinAlgError as error:
+        return error
+    except Exception as error:
+        if not (may_be_numerical(error) and _recurs(call, error)):
+            raise
+        if not is_numerical(error) and not succeeds(at_good_point):
+            raise
+        return error
+
+
+def try_out(call: Callable[[], T]) -> T | Exception:
+    """The result of running the user's code in a way that it may not allow, or the exception that says so.
+
+    A limit of that way shows every time, so an exception that does not come back is the user's own, and is raised.
+    One of theirs that does come back will reach them from the plain call that the caller falls back on.
+    """
     try:
         return call()
     except Exception as error:
-        if not is_numerical(error) and not (may_be_numerical(error) and succeeds(at_good_point)):
+        if is_external(error) or not _recurs(call, error):
             raise
         return error
 
 
 def succeeds(call: Callable[[], object]) -> bool:
-    """Whether `call` returns."""
+    """Whether `try_out` gives a result."""
+    return not isinstance(try_out(call), Exception)
+
+
+def _recurs(call: Callable[[], object], error: Exception) -> bool:
     try:
         call()
-    except Exception:
-        return False
-    return True
+    except type(error):
+        return True
+    return False
 
 
 class Operation(NamedTuple):
@@ -177,5 +292,7 @@ def failing_operation(call: Callable[[], object]) -> Operation:
         with Watch():
             call()
     except Exception as error:
+        if is_external(error):
+            raise
         return raised.get(error, Operation())
     return Operation()

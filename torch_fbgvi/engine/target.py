@@ -42,6 +42,8 @@ class Cost(NamedTuple):
     """The memory that its intermediate results take. The time is about proportional."""
     looped: bool
     """Whether the points run one at a time, so that a batch saves nothing."""
+    num_saved: int = 0
+    """How many tensors autograd keeps in a run. The fixed cost of a call grows with it."""
 
 
 class Target(ABC):

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..basics.clock import Clock, OutOfTimeError
 from ..basics.errors import InputError, warn
-from ..engine.calls import user_code
+from ..engine.evaluator import VERIFIED_DRAWS
 from ..posterior import files
 from ..posterior.files import PathLike, Result
 from ..potentials.base import Potential
@@ -21,8 +22,6 @@ from ..solvers.base import Iterate, Outcome, Solver, Step
 from ..solvers.measurement import measure
 from ..solvers.modes import Mode, Survey, better_mode, survey
 
-# After this many steps, a fit has spent on a long model about what recording it would cost.
-LONG_RUN = 25
 # Nats within which the ELBO on a first set of draws cannot rank two optima.
 CLOSE_CALL = 3.0
 
@@ -46,6 +45,8 @@ class Loop:
     checkpoint: PathLike | None
     checkpoint_every: int
     clock: Clock
+    verifies: bool = True
+    """False if the result is only a start for work that will check the shortcuts itself."""
     history: list[Step] = field(default_factory=list)
     _warned: bool = False
     _survey: Survey | None = None
@@ -71,41 +72,65 @@ class Loop:
 
     def run(self, solver: Solver, restart: Callable[[Iterate], Solver] | None = None) -> Result:
         """Step until the solver, the budget or the user ends it. With `restart`, go on from any better optimum."""
-        self._solver, self._restart = solver, restart
-        try:
+        self._solver = solver
+        self._restart = restart
+        with self.potential.shortcuts():
+            try:
+                outcome = self._verified_steps()
+                # Saved before the verdict on a spent budget, which is no part of the run and may raise.
+                self._save(self._solver, outcome or _RUNNING)
+                outcome = outcome or self._solver.out_of_steps()
+            except (KeyboardInterrupt, OutOfTimeError) as error:
+                outcome = _OUT_OF_TIME if isinstance(error, OutOfTimeError) else _INTERRUPTED
+                self._save(self._solver, outcome)
+            return self._result(self._solver, outcome, self._solver.elbo())._replace(survey=self._survey)
+
+    def _verified_steps(self) -> Outcome | None:
+        """All the steps. If a shortcut proves wrong where they end, they are taken again without it."""
+        first_solver = self._solver
+        first_state = first_solver.state_dict()
+        num_earlier_steps = len(self.history)
+        while True:
             outcome = self._steps()
-            # Saved before the verdict on a spent budget, which is no part of the run and may raise.
-            self._save(self._solver, outcome or _RUNNING)
-            outcome = outcome or self._solver.out_of_steps()
-        except (KeyboardInterrupt, OutOfTimeError) as error:
-            outcome = _OUT_OF_TIME if isinstance(error, OutOfTimeError) else _INTERRUPTED
-            self._save(self._solver, outcome)
-        return self._result(self._solver, outcome, self._solver.elbo())._replace(survey=self._survey)
+            if outcome is _STOPPED or not self.verifies or self._shortcuts_hold():
+                return outcome
+            first_solver.load_state_dict(first_state)
+            self._solver = first_solver
+            self._survey = None
+            del self.history[num_earlier_steps:]
+
+    def _shortcuts_hold(self) -> bool:
+        mean, factor, values = self._solver.iterate
+        with self._parameters_at(values):
+            return self.potential.verify(factor.even_draws(mean, VERIFIED_DRAWS, 0))
+
+    def _parameters_at(self, values: Tensor) -> AbstractContextManager[None]:
+        parameters = self.potential.parameters
+        return parameters.at(parameters.values(values))
 
     def _steps(self) -> Outcome | None:
-        total, recorded = self.max_steps if self.settings["lr"] is not None else None, False
-        bar = tqdm(total=total, initial=len(self.history), desc=self.method, unit=" steps", disable=not self.progress)
-        with bar, ExitStack() as long_run:
+        """None if the budget of steps ran out."""
+        total = self.max_steps if self.settings["lr"] is not None else None
+        with _progress_bar(self.progress, self.method, len(self.history), total) as show:
             while self._solver.outcome is None and len(self.history) < self.max_steps:
                 if self.history:
                     self.clock.check()
-                if len(self.history) >= LONG_RUN and not recorded:
-                    long_run.enter_context(self.potential.accelerated(many_calls=True))
-                    recorded = True
-                located, step = self._solver.located, self._step(self._solver)
-                self.history.append(step)
+                was_located = self._solver.located
+                self.history.append(self._step(self._solver))
                 if self._restart is not None:
-                    self._look_further(self._restart, self._solver.located and not located)
-                if self.progress:
-                    bar.set_postfix_str(f"ELBO {step.elbo:.6g}, {step.distance:.2g} sd to go", refresh=False)
-                    bar.update()
+                    self._look_further(self._restart, just_located=self._solver.located and not was_located)
+                show(self.history[-1])
                 if len(self.history) % self.checkpoint_every == 0:
                     self._save(self._solver, _RUNNING)
-                if self.callback and _is_true(self.callback(self._result(self._solver, _RUNNING))):
+                if self._callback_stops():
                     return self._solver.outcome or _STOPPED
-                if self.callback:
-                    self.potential.recheck()
         return self._solver.outcome
+
+    def _callback_stops(self) -> bool:
+        if self.callback is None:
+            return False
+        with self.potential.paused():
+            return _is_true(self.callback(self._result(self._solver, _RUNNING)))
 
     def _look_further(self, restart: Callable[[Iterate], Solver], just_located: bool) -> None:
         """Search as soon as an optimum is located, before polishing it. Close calls wait for the final ELBO."""
@@ -113,7 +138,7 @@ class Loop:
         if not (outcome.at_rest if outcome else just_located):
             return
         (mean, factor, values), before = self._solver.iterate, potential.num_gradients
-        with potential.parameters.at(potential.parameters.values(values)):
+        with self._parameters_at(values):
             if outcome is None or outcome.status != "converged":
                 self._survey = survey(potential, mean, factor, seed, self.clock)
             elif self._survey is None:  # A resumed run. An unbroken one has counted these gradients already.
@@ -129,11 +154,10 @@ class Loop:
     def _step(self, solver: Solver) -> Step:
         measured = None
         if self.record:
-            with self.potential.parameters.at(self.potential.parameters.values(solver.iterate.parameters)):
+            with self._parameters_at(solver.iterate.parameters):
                 measured = measure(self.potential, solver.iterate, solver.estimator)
         before = self.potential.num_gradients
-        with user_code():
-            elbo, distance = solver.step()
+        elbo, distance = solver.step()
         step = Step(elbo, distance, self.potential.num_gradients - before)
         return step._replace(elbo=measured[0], gradient_norm_squared=measured[1]) if measured else step
 
@@ -153,6 +177,21 @@ class Loop:
                 if not self._warned:
                     self._warned = True
                     warn(f"A checkpoint could not be written, and the fit goes on without it: {error}")
+
+
+@contextmanager
+def _progress_bar(shown: bool, name: str, done: int, total: int | None) -> Iterator[Callable[[Step], None]]:
+    """Gives a function that shows one more step."""
+    if not shown:
+        yield lambda step: None
+        return
+    with tqdm(total=total, initial=done, desc=name, unit=" steps") as bar:
+
+        def show(step: Step) -> None:
+            bar.set_postfix_str(f"ELBO {step.elbo:.6g}, {step.distance:.2g} sd to go", refresh=False)
+            bar.update()
+
+        yield show
 
 
 def _is_true(answer: Any) -> bool:

@@ -13,6 +13,7 @@ from .. import families
 from ..basics.clock import Clock
 from ..basics.errors import InputError, check_count, check_positive, warn
 from ..basics.tensors import map_tensors, ordinary_modes, resolve_seed, working_dtype
+from ..engine.evaluator import VERIFIED_DRAWS
 from ..engine.layout import quoted
 from ..estimators import Estimator, Stein
 from ..families import Family
@@ -134,8 +135,12 @@ def laplace(potential: Potential, *, max_steps: int = 200, learn_params: bool = 
 
     def job(potential: Potential) -> Result:
         before = potential.num_gradients
-        iterate, lengths = find_mode(potential, max_steps)
-        cost, elbo = potential.num_gradients - before, measure(potential, iterate)[0]
+        with potential.shortcuts():
+            iterate, lengths = find_mode(potential, max_steps)
+            while not potential.verify(iterate.factor.even_draws(iterate.mean, VERIFIED_DRAWS, 0)):
+                iterate, lengths = find_mode(potential, max_steps)
+            cost = potential.num_gradients - before
+            elbo = measure(potential, iterate)[0]
         message = "It found a mode. The Laplace approximation there need not be the best Gaussian."
         factor, history = iterate.factor.canonical(), [Step(elbo, lengths[-1], cost)]
         return Result(
@@ -202,20 +207,26 @@ class _Method:
             )
             state = loop.saved_state() if resume else None
             loop.settings["seed"] = resolve_seed(loop.settings["seed"])
-            family = families.choose(
-                self.family if state is None else families.option_to_resume(self.family, loop.settings["family"]),
-                potential,
-                self.gaussian and self.gaussian._root.family,
-                plain=self.lr is not None or self.estimator not in (None, Stein()),
-            )
-            loop.set_family(family.name)
-            adaptive = functools.partial(self._adaptive, potential, family, loop.settings["seed"])
-            solver = self._solver(potential, family, loop.settings["seed"], adaptive)
-            if state is not None:
-                solver.load_state_dict(state)
-            return loop.run(solver, adaptive if self.init is None and isinstance(solver, AdaptiveSolver) else None)
+            with potential.shortcuts():
+                return self._run(loop, state)
 
         return _finish(potential, job)
+
+    def _run(self, loop: Loop, state: dict[str, Any] | None) -> Result:
+        """Choose the family and the solver, and run it from the start or from the `state` of a checkpoint."""
+        potential = loop.potential
+        family = families.choose(
+            self.family if state is None else families.option_to_resume(self.family, loop.settings["family"]),
+            potential,
+            self.gaussian and self.gaussian._root.family,
+            plain=self.lr is not None or self.estimator not in (None, Stein()),
+        )
+        loop.set_family(family.name)
+        adaptive = functools.partial(self._adaptive, potential, family, loop.settings["seed"])
+        solver = self._solver(potential, family, loop.settings["seed"], adaptive)
+        if state is not None:
+            solver.load_state_dict(state)
+        return loop.run(solver, adaptive if self.init is None and isinstance(solver, AdaptiveSolver) else None)
 
     def _describe_estimator(self) -> str:
         estimator = self.estimator or Stein()
@@ -272,7 +283,7 @@ def _finish(potential: Potential, job: Callable[[Potential], Result]) -> Posteri
     """Run `job`. Only one that returns may change the model's parameters."""
 
     def whole_job(potential: Potential) -> Result:
-        with potential.parameters.at({}), potential.accelerated():
+        with potential.parameters.at({}):
             result = job(potential)
         # Taken now, so that one rank can save alone later.
         return result._replace(fingerprint=files.fingerprint(result, potential)) if potential.collective else result

@@ -127,7 +127,7 @@ class Trainer:
 
     def _solve(self) -> None:
         before = self.potential.num_gradients
-        with self.potential.accelerated():
+        with self.potential.shortcuts(keep=True):
             self._history.append(Step(*self._solver.step(), self.potential.num_gradients - before))
             outcome = self._solver.outcome
             if outcome is not None and self._search and outcome.at_rest:
@@ -147,7 +147,7 @@ class Trainer:
         if share == 1 and self._solver.outcome is None:
             self._solver.limits = ROUGH_TOLERANCE, ROUGH_DRAWS
             # One batch may leave free a direction that the others constrain.
-            with suppress(FitError), potential.accelerated():
+            with suppress(FitError), potential.shortcuts(keep=True):
                 for _ in range(WARM_UP_STEPS):
                     if self._solver.outcome is None:
                         self._solver.step()
@@ -219,13 +219,13 @@ class Trainer:
             and [x.shape for x in tensors] != [x.shape for x in before.tensors]
         ):
             self.potential = potential = self._rebuilt(program)
-        recordings, terms = potential._accelerators, potential._terms
+        terms = potential._terms
         potential.rebind(program)
         now = self._seen = self._look(program)
         same_parameters = torch.equal(now.parameters, before.parameters)
         same_value = math.isclose(now.value, before.value, rel_tol=potential.epsilon) or now.value != now.value
         if same_data and same_parameters and same_value:
-            potential._accelerators, potential._terms = recordings, terms
+            potential._terms = terms
             return False
         if not self.on_batches and (not same_data or (same_parameters and not self._has_others)):
             if any(latent.active is not None for latent in potential.layout.latents.values()):

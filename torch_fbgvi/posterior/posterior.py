@@ -12,7 +12,6 @@ from tqdm.auto import tqdm
 from ..basics.clock import Clock
 from ..basics.errors import check_count, warn
 from ..basics.tensors import make_generator, ordinary_modes, resolve_seed
-from ..engine.calls import user_code
 from ..gaussian import GaussianVariational
 from ..potentials.base import Potential
 from ..potentials.variables import by_name
@@ -112,7 +111,7 @@ class Posterior:
         """Whether to trust this fit, against the true density, on as many draws as that takes. Print the result."""
         unfinished = None if self.converged else self.message
         seed = resolve_seed(seed)
-        with self.potential.parameters.at(self.params), user_code(), self.potential.accelerated():
+        with self.potential.parameters.at(self.params), self.potential.shortcuts():
             return self.potential.run_together(
                 lambda x: diagnose(x, self._mode(), self._survey, unfinished, num_draws, seed)
             )

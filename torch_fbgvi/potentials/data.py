@@ -15,7 +15,8 @@ from torch import Tensor
 
 from ..basics.errors import InputError
 from ..basics.tensors import map_tensors, ordinary_modes
-from .base import Potential, Term
+from ..engine.description import Term
+from .base import Potential
 from .loaders import batches, check_loader, count_rows, first_pass
 from .log_prob import LogProbPotential, as_log_density
 from .sharded import ShardedPotential
@@ -76,7 +77,7 @@ class DataPotential(LogProbPotential):
         first = map_tensors(lambda tensor: tensor.to(device), self._kept[0])
         super().__init__(functools.partial(self._joint, first), variables)
 
-    def terms(self) -> Iterator[Term]:
+    def _summands(self) -> Iterator[Term]:
         if self._with_prior:
             yield self._prior_term
         rows = 0

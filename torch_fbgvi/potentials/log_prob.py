@@ -5,18 +5,26 @@ from __future__ import annotations
 import functools
 import traceback
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Transform
 
 from ..basics.errors import InputError, warn
 from ..basics.tensors import make_generator, ordinary_modes
-from ..engine.calls import failing_operation, is_numerical, may_be_numerical, succeeds, user_code
+from ..engine.calls import (
+    failing_operation,
+    first_contact,
+    is_numerical,
+    may_be_numerical,
+    succeeds,
+    try_out,
+    user_code,
+)
+from ..engine.description import Term
 from ..families.draws import normal
-from .base import Potential, Term
+from .base import Potential
 from .variables import Variables
 
 # Spreads of the random points tried around a start where the density is not finite, nearest first.
@@ -59,77 +67,62 @@ class LogProbPotential(Potential):
         if not callable(log_prob):
             raise InputError(f"log_prob must be a function, but got {log_prob!r:.80}.")
         self._log_prob, self.variables, self._batched = log_prob, variables, batched
-        with user_code(grad=True):
+        wants_validation = Distribution._validate_args
+        with first_contact() as watcher, watcher:
             if not variables.typed:
                 self._choose_dtype()
             variables.restart(self._find_start())
-        self._validates = self._find_valid_start()
+            self._validates = self._find_valid_start(wants_validation)
         super().__init__(variables.layout)
         self._plan(self._term, native=batched)
 
     def terms(self) -> Iterable[Term]:
+        summands = self._summands()
+        return summands if self.violation is None else (functools.partial(_validated, term) for term in summands)
+
+    def _summands(self) -> Iterable[Term]:
         return [self._term]
 
     def constrain(self, points: Tensor) -> Any:
         return self.variables.constrain(points)[0]
 
+    def bijections(self) -> dict[str, Transform]:
+        return self.variables.transforms
+
     @property
     def repeats_its_terms(self) -> bool:  # type: ignore[override]
         return self.violation is None  # A recording would leave out the validation.
 
-    def _run(self, term: Callable[[Tensor], Any], points: Tensor) -> Any:
-        if self.violation is None:
-            return super()._run(term, points)
-        with user_code(validate=True):
-            return super()._run(term, points)
-
     def _find_violation(self, points: Tensor) -> str | None:
         """By torch's own validation: on whole chunks, and then point by point on one that fails."""
-        with user_code(grad=False, validate=True):
-            for term in self.terms() if self._validates else ():
-                for chunk in self.batching.chunks(points):
-                    if succeeds(functools.partial(self._run, term, chunk)):
+        runner = self._evaluator.runner(self)
+        with self._evaluator.user_code(grad=False):
+            for term in self._summands() if self._validates else ():
+                run = functools.partial(runner.run, functools.partial(_validated, term))
+                for chunk in runner.batching.chunks(points):
+                    if succeeds(functools.partial(run, chunk)):
                         continue
                     for point in chunk:
-                        if error := self._validation_error(functools.partial(self._run, term), point[None]):
+                        if error := _validation_error(run, point[None]):
                             return f"torch's validation says: {' '.join(str(error).split())[:300]}"
         return None
 
-    def _validation_error(self, function: Callable[[Tensor], Any], point: Tensor) -> Exception | None:
-        """What torch's validation raises at `point`. If it is the data that it objects to, that is refused."""
-        try:
-            with torch.enable_grad():
-                function(point.clone().requires_grad_())
-        except Exception as error:
-            frame = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][-1]
-            if frame.f_globals is not vars(torch.distributions.distribution):
-                return None
-            if frame.f_code is Distribution._validate_sample.__code__:
-                fn, value = frame.f_locals["self"], frame.f_locals["value"]
-                bounds = [value, *(x for x in vars(fn.support).values() if isinstance(x, Tensor))]
-                if isinstance(value, Tensor) and not any(x.requires_grad for x in bounds):
-                    raise _BadDataError(
-                        f"The data given to {type(fn).__name__} is outside its support, {fn.support}. Correct the "
-                        "data, or build that distribution with validate_args=False if you mean it."
-                    ) from error
-            return error
-        return None
-
-    def _find_valid_start(self) -> bool:
+    def _find_valid_start(self, refuses_bad_data: bool) -> bool:
         """Move the start to where torch's validation passes, and say whether there is such a place."""
-        wanted, start = Distribution._validate_args, self.variables.layout.start()
+        start = self.variables.layout.start()
         with user_code(validate=True):
             try:
-                fault = self._validation_error(self._call_once, start)
+                fault = _validation_error(self._call_once, start)
             except _BadDataError as error:
-                if wanted:
+                if refuses_bad_data:
                     raise
                 fault = error
             if fault is None:
                 return True
-            with suppress(Exception), torch.enable_grad():
-                self.variables.restart(self._find_start())
-                return True
+            valid_start = try_out(self._find_start)
+        if isinstance(valid_start, Tensor):
+            self.variables.restart(valid_start)
+            return True
         warn(f"A distribution in the log density has an argument or a value outside its support: {fault}"[:400])
         return False
 
@@ -138,16 +131,18 @@ class LogProbPotential(Potential):
         return -(as_log_density("log_prob", self._log_prob(values), points.shape[:-1]) + log_jacobian)
 
     def _call_once(self, point: Tensor) -> Any:
+        point = point if point.requires_grad else point.clone().requires_grad_()
         return self._log_prob(self.constrain(point[None] if self._batched else point))
 
     def _choose_dtype(self) -> None:
         """With no dtype from the user, follow the data that `log_prob` closes over."""
         start = self.variables.layout.start()
         other = torch.float32 if start.dtype == torch.float64 else torch.float64
-        try:
-            wants_other = getattr(self._call_once(start), "dtype", None) == other == torch.float64
-        except Exception:
+        found = try_out(lambda: self._call_once(start))
+        if isinstance(found, Exception):
             wants_other = failing_operation(lambda: self._call_once(start)).mixes_dtypes
+        else:
+            wants_other = getattr(found, "dtype", None) == other == torch.float64
         if wants_other:
             self.variables.restart(start, other)
             if failing_operation(lambda: self._call_once(start)).mixes_dtypes:
@@ -157,18 +152,20 @@ class LogProbPotential(Potential):
         """The user's start if V and ∇V are finite there, or else a nearby point where they are."""
         start = self.variables.layout.start()
         generator = make_generator(start.device, "start")
-        failure, raised, spreads = None, 0, (0.0, *(s for s in START_SPREADS for _ in range(TRIES_PER_SPREAD)))
+        spreads = (0.0, *(spread for spread in START_SPREADS for _ in range(TRIES_PER_SPREAD)))
+        failure, raised = None, 0
         for spread in spreads:
             point = start + spread * normal(1, len(start), generator, start.dtype)[0] if spread else start
-            try:
-                if self._is_finite_at(point):
-                    return point
-            except Exception as error:
+            found = try_out(functools.partial(self._is_finite_at, point))
+            if found is True:
+                return point
+            if isinstance(found, Exception):
                 if failure is None and failing_operation(lambda: self._is_finite_at(start)).leaves_torch:
-                    raise InputError(_NOT_DIFFERENTIABLE) from error
-                if not may_be_numerical(error):
-                    raise
-                failure, raised = failure or error, raised + (not is_numerical(error))
+                    raise InputError(_NOT_DIFFERENTIABLE) from found
+                if not may_be_numerical(found):
+                    raise found
+                failure = failure or found
+                raised += not is_numerical(found)
         if failure is not None and raised == len(spreads):
             # An exception everywhere is a bug in the function, and its traceback is the best report.
             raise failure
@@ -187,6 +184,31 @@ class LogProbPotential(Potential):
         if gradient is None:
             raise InputError(_NOT_DIFFERENTIABLE)
         return bool(gradient.isfinite().all())
+
+
+def _validated(term: Term, point: Tensor) -> Tensor:
+    with user_code(validate=True, draws=False):
+        return term(point)
+
+
+def _validation_error(function: Callable[[Tensor], Any], point: Tensor) -> Exception | None:
+    """What torch's validation raises at `point`. If it is the data that it objects to, that is refused."""
+    with torch.enable_grad():
+        error = try_out(lambda: function(point.clone().requires_grad_()))
+    if not isinstance(error, Exception):
+        return None
+    frame = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][-1]
+    if frame.f_globals is not vars(torch.distributions.distribution):
+        return None
+    if frame.f_code is Distribution._validate_sample.__code__:
+        fn, value = frame.f_locals["self"], frame.f_locals["value"]
+        bounds = [value, *(x for x in vars(fn.support).values() if isinstance(x, Tensor))]
+        if isinstance(value, Tensor) and not any(x.requires_grad for x in bounds):
+            raise _BadDataError(
+                f"The data given to {type(fn).__name__} is outside its support, {fn.support}. Correct the "
+                "data, or build that distribution with validate_args=False if you mean it."
+            ) from error
+    return error
 
 
 def as_log_density(name: str, value: Any, batch_shape: tuple[int, ...]) -> Tensor:

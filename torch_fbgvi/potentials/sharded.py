@@ -18,11 +18,14 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.distributions import Transform
 
 from ..basics.errors import FBGVIError, FitError, InputError, check_positive
 from ..basics.tensors import list_tensors, map_tensors
 from ..engine.couplings import Couplings, merged
-from .base import Evaluation, Potential, T, Term
+from ..engine.description import Term
+from ..engine.target import Cost, Evaluation
+from .base import Potential, T
 
 
 def _release(group: Any) -> None:
@@ -115,10 +118,10 @@ class ShardedPotential(Potential):
     """The sum of one local potential on each rank. Outside a fit, all ranks must evaluate the same points together."""
 
     collective = True
+    _in_double = False
 
     def __init__(self, local: Potential, link: _Link, has_pilot: bool) -> None:
         super().__init__(local.layout)
-        self.batching = local.batching
         self._shards = {"whole": local, "pilot": local.pilot() or local}
         self._shard, self._link, self._has_pilot = "whole", link, has_pilot
 
@@ -144,6 +147,13 @@ class ShardedPotential(Potential):
 
     def constrain(self, points: Tensor) -> Any:
         return self._shards["whole"].constrain(points)
+
+    def bijections(self) -> dict[str, Transform]:
+        return self._shards["whole"].bijections()
+
+    @property
+    def cost(self) -> Cost:
+        return self._shards["whole"].cost
 
     def pilot(self) -> Potential | None:
         pilot = copy.copy(self)
@@ -172,19 +182,22 @@ class ShardedPotential(Potential):
     def confine(self, points: Tensor) -> bool:
         return any(self._on_all_ranks("whole", "confine", points))
 
+    def verify(self, draws: Tensor) -> bool:
+        return all(self._on_all_ranks("whole", "verify", draws))
+
     @contextmanager
     def doubled(self) -> Iterator[None]:
-        before, self.in_double = self.in_double, True
+        before, self._in_double = self._in_double, True
         try:
             yield
         finally:
-            self.in_double = before
+            self._in_double = before
 
     def run_together(self, job: Callable[[Potential], T]) -> T:
         return self._lead(job) if self._link.rank == 0 else self._follow()
 
     def _on_all_ranks(self, shard: str, method: str, *tensors: Any) -> Any:
-        return self._together(shard, method, self.in_double, *tensors)
+        return self._together(shard, method, self._in_double, *tensors)
 
     def _together(self, shard: str, method: str, in_double: bool, *tensors: Any) -> Any:
         link, local = self._link, self._shards[shard]
@@ -196,7 +209,7 @@ class ShardedPotential(Potential):
         with _interrupts_held(deliver=True):
             if link.leading:
                 link.broadcast(("call", (shard, method, in_double, *tensors)))
-            if method in ("confine", "_couplings"):  # Their results are not sums.
+            if method in ("confine", "verify", "_couplings"):  # Their results are not sums.
                 return link.gather(work, lambda found: map_tensors(Tensor.cpu, found))[1]
             result, _ = link.gather(work)
             for tensor in filter(torch.numel, list_tensors(result)):

@@ -12,11 +12,12 @@ from torch import Tensor
 
 from ..basics.errors import InputError, check_positive
 from ..basics.tensors import as_float_tensor
+from ..engine.description import Term
 from ..engine.layout import Latent, Layout
 from ..families import Expectations, from_plain
 from ..families.draws import gauss_hermite
 from ..gaussian import GaussianVariational
-from .base import Potential, Term
+from .base import Potential
 from .variables import UNNAMED
 
 # Gauss-Hermite nodes for each row. The error in E sigmoid is below 1e-5 while the logit's sd is under 4.

@@ -42,13 +42,11 @@ PRIOR_DRAWS_PER_DIM = 4
 
 def run_chains(potential: Potential, mean: Tensor, factor: Factor, seed: int, clock: Clock) -> Iterator[Answer]:
     """The answer after each round. The last is the first to pass, or all that the budget allows."""
-    dim, batching, generator = len(mean), potential.batching, make_generator(mean.device, seed, "chains")
-    count = (
-        FEWEST_CHAINS if batching.obstacle else min(MOST_CHAINS, max(FEWEST_CHAINS, CALL_BYTES // batching.point_bytes))
-    )
+    dim, cost, generator = len(mean), potential.cost, make_generator(mean.device, seed, "chains")
+    count = FEWEST_CHAINS if cost.looped else min(MOST_CHAINS, max(FEWEST_CHAINS, CALL_BYTES // cost.point_bytes))
     starts = normal(SUPERCHAINS, dim, generator, mean.dtype).repeat_interleave(count // SUPERCHAINS, 0)
     chains, wanted, level = Chains(potential, mean, factor, starts, generator), wanted_draws(dim), 0
-    budget = min(MAX_CALLS // (10 if batching.obstacle else 1), MAX_BYTES // (len(starts) * batching.point_bytes))
+    budget = min(MAX_CALLS // (10 if cost.looped else 1), MAX_BYTES // (len(starts) * cost.point_bytes))
     length, draws = max(LEAST_ROUND, math.ceil(1.5 * wanted / len(starts))), _Draws(chains)
     pace, longest, lengthened = 0.0, 8 * QUARTER_TURN, False
     while True:

@@ -12,7 +12,6 @@ from .. import families
 from ..basics.clock import Clock, OutOfTimeError
 from ..basics.errors import InputError
 from ..basics.tensors import derive_seed
-from ..engine.calls import user_code
 from ..potentials.base import Potential
 from ..sampling.adequacy import FIRST_DRAWS, MANY_DIMS, MAX_ERROR, examine
 from ..sampling.importance import Pool, Proposal, compact
@@ -47,7 +46,7 @@ def refine(
     """The answer and its status. When it is cut short, that is the best that there is so far."""
     answer = Answer("Gaussian", "it has not been checked", {})
     try:
-        with user_code(), potential.accelerated():
+        with potential.shortcuts():
             announce("other modes")
             weighed = weigh_modes(potential, fit, found, seed, clock)
             modes, notes = weighed.modes, {"relabelled": weighed.relabelled}
@@ -106,8 +105,7 @@ def _climb(
         return
     del pool
     announce("HMC")
-    with target.accelerated(many_calls=True):
-        yield from map(original, run_chains(target, best.mean, best.factor, seed, clock))
+    yield from map(original, run_chains(target, best.mean, best.factor, seed, clock))
 
 
 def _recentre(potential: Potential, mode: Mode, seed: int, clock: Clock) -> tuple[Potential, Mode]:

@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..basics.tensors import make_generator
-from ..potentials.base import Evaluation, Potential, Term
+from ..potentials.base import Cost, Evaluation, Potential, Term
 from ..sampling.importance import Proposal, choose, compact
 from ..solvers.modes import Mode
 from .answer import Answer, most_draws
@@ -32,7 +31,7 @@ class Part(Potential):
 
     def __init__(self, whole: Potential, modes: list[Mode], index: int) -> None:
         super().__init__(whole.layout)
-        self._whole, self._modes, self._index, self.batching = whole, modes, index, whole.batching
+        self._whole, self._modes, self._index = whole, modes, index
 
     def terms(self) -> Iterable[Term]:
         raise NotImplementedError("A part is only evaluated.")
@@ -40,8 +39,9 @@ class Part(Potential):
     def constrain(self, points: Tensor) -> Any:
         return self._whole.constrain(points)
 
-    def accelerated(self, many_calls: bool = False) -> AbstractContextManager[None]:  # type: ignore[override]
-        return self._whole.accelerated(many_calls)
+    @property
+    def cost(self) -> Cost:
+        return self._whole.cost
 
     def values(self, points: Tensor) -> Tensor:
         return self._whole.values(points) - self._responsibilities(points)[0][self._index]

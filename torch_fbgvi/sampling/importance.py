@@ -202,7 +202,7 @@ def choose(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
 def resample(potential: Potential, mean: Tensor, factor: Factor, num_draws: int, seed: int) -> Tensor:
     """Points of shape (num_draws, d), chosen from a larger pool in proportion to their smoothed weights."""
     most = max(num_draws, 100, KEPT_NUMBERS // len(mean))
-    with potential.accelerated():
+    with potential.shortcuts():
         first = Pool(potential, Proposal.around(mean, factor, True, min(most, ADAPTATION_DRAWS), seed), Clock())
         pool = first.adapted(min(most, max(MIN_POOL, POOL_RATIO * num_draws)))
     weights = pool.weights

@@ -81,9 +81,9 @@ class Modes(NamedTuple):
 
 def survey(potential: Potential, mean: Tensor, factor: Factor, seed: int, clock: Clock) -> Survey:
     """Search around a fit. A model that raises far from its posterior has no optimum there."""
-    batching, searched = potential.batching, potential.pilot() or potential
-    count = FEW_STARTS if batching.obstacle or batching.point_bytes > LARGE_POINT_BYTES else STARTS
-    count *= 2 if count == STARTS and batching.point_bytes < SMALL_POINT_BYTES else 1
+    cost, searched = potential.cost, potential.pilot() or potential
+    count = FEW_STARTS if cost.looped or cost.point_bytes > LARGE_POINT_BYTES else STARTS
+    count *= 2 if count == STARTS and cost.point_bytes < SMALL_POINT_BYTES else 1
     points, failure = mean.new_zeros(0, len(mean)), potential.last_failure
     try:
         with user_code():
@@ -165,7 +165,8 @@ def _same(potential: Potential, one: Mode, other: Mode) -> bool:
 def _alike(potential: Potential, mean: Tensor, factor: Factor, points: Tensor) -> tuple[Tensor, Tensor]:
     """For each two of `points`: whether their scalars agree, and whether they do once sorted. Row 0 is `mean`."""
     with torch.no_grad():
-        scalars = potential.scalars(torch.cat([points, factor.even_draws(mean, 32, 0)]))
+        values = potential.latent_values(torch.cat([points, factor.even_draws(mean, 32, 0)])).values()
+    scalars = torch.cat([(torch.view_as_real(x) if x.is_complex() else x).reshape(len(x), -1) for x in values], 1)
     scalars, sds = scalars[: len(points)], scalars[len(points) :].std(0).clamp(min=1e-30)
     ordered, order = scalars.sort(1)
     one, other = scalars / sds, ordered / sds[order[0]]

@@ -90,7 +90,7 @@ def test_a_support_that_depends_on_another_latent():
     assert (draws["level"] < draws["cap"]).all()
 
 
-def test_ordered_cutpoints_run_in_a_loop():
+def test_ordered_cutpoints():
     classes = (torch.rand(200).logit()[:, None] > torch.tensor([-0.7, 0.9])).sum(1)
 
     def model():
@@ -102,8 +102,7 @@ def test_ordered_cutpoints_run_in_a_loop():
         shares = torch.stack([low.sigmoid(), high.sigmoid() - low.sigmoid(), 1 - high.sigmoid()], 1)
         return shares.log() @ classes.bincount().double()
 
-    with pytest.warns(fbgvi.FBGVIWarning, match="vmap cannot"):
-        posterior = fit_pyro(model)
+    posterior = fit_pyro(model)
     assert_site(
         posterior, "cuts", *exact.grid_moments(log_density, torch.linspace(-2, 0, 99), torch.linspace(0.1, 2, 99))
     )

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from ...basics.tensors import list_tensors, map_tensors
+from ..watching import Watcher
 
 # Their results depend on no value of their arguments. `all` and `any` only decide whether there is a density.
 _CONSTANT = {"all", "any", "_is_all_true", "bernoulli", "normal", "uniform"}
@@ -36,14 +36,6 @@ class Entry(NamedTuple):
 def address(tensor: Tensor) -> int:
     """What a tensor shares with its views."""
     return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
-
-
-class Watcher(TorchDispatchMode):
-    """A mode that sees each of torch's basic operations."""
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Otherwise torch imports its compiler, which takes longer than most fits.
 
 
 class Tape(Watcher):

@@ -1,11 +1,11 @@
 """A faster way to call a model: record the torch operations of one batched value and gradient, and run those again.
 
 That skips Pyro's handlers, the distributions' constructors, vmap, autograd, and all work that does not depend on the
-latents. A recording freezes whatever the model reads from outside, so it is compared with the model before each use
-of the potential, and dropped if they differ. ``make_fx`` does the same job, but takes longer than most fits.
+latents. A recording freezes whatever the model reads from outside torch, so `engine.recording` compares it with the
+model. ``make_fx`` does the same job, but takes ten times as long, and its graph serves only one number of points.
 """
 
-from .program import Replay
-from .recorder import is_recording
+from .recorder import PointAxis, UnrepeatableError, is_recording
+from .replay import Replay
 
-__all__ = ["Replay", "is_recording"]
+__all__ = ["PointAxis", "Replay", "UnrepeatableError", "is_recording"]

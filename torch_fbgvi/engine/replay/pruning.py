@@ -6,23 +6,23 @@ from collections.abc import Sequence
 
 import torch
 
-from .recorder import Slot, Step, marked
+from .recorder import Place, PointAxis, Slot, Step
 
 aten = torch.ops.aten
 
 
-def needed_steps(steps: Sequence[Step], outputs: Sequence[tuple[int, int]]) -> list[Step]:
-    """The steps on which `outputs`, each a slot and a storage, depend."""
+def needed_steps(steps: Sequence[Step], outputs: Sequence[Place]) -> list[Step]:
+    """The steps on which `outputs` depend."""
     needed, live, kept = {slot for slot, _ in outputs}, {storage for _, storage in outputs}, []
     for step in reversed(steps):
-        if not step.results or needed.intersection(step.results) or (step.mutates and step.writes & live):
+        if not step.results or needed.intersection(step.results) or (step.writes & live and step.mutates):
             kept.append(step)
             needed.update(x.number for x in step.flat_args() if isinstance(x, Slot))
             live |= step.reads
     return kept[::-1]
 
 
-def without_repeats(steps: Sequence[Step], count: int) -> list[Step]:
+def without_repeats(steps: Sequence[Step], axis: PointAxis) -> list[Step]:
     """Skip the detour of a number that is expanded to all rows and sliced back to one, and that of its gradient.
 
     A distribution's constructor expands a shared scale. The way back would fill all rows with zeros, and sum them.
@@ -39,7 +39,7 @@ def without_repeats(steps: Sequence[Step], count: int) -> list[Step]:
             source, from_end = maker.args[0], step.args[1] % len(step.shapes[0]) - len(step.shapes[0])
             shape = shapes.get(source.number, ()) if isinstance(source, Slot) else ()
             if len(shape) >= -from_end and shape[from_end] == 1:
-                args = marked(maker.function, [source, list(step.shapes[0])], count)
+                args = [source, axis.marked(list(step.shapes[0]))]
                 step = step._replace(function=maker.function, args=args)
         while step.function is aten.sum.dim_IntList and (maker := maker_of(step, aten.slice_backward.default)):
             rank = len(maker.shapes[0])

@@ -1,7 +1,12 @@
-"""The operations of one call, cut down to those that depend on its inputs."""
+"""The operations of one call, cut down to those that depend on its inputs.
+
+Each tensor that depends on an input carries a note of its slot. The recorder holds on to no such tensor, so recording
+takes no more memory than the call does.
+"""
 
 from __future__ import annotations
 
+import functools
 import itertools
 import threading
 from collections.abc import Callable, Sequence
@@ -10,17 +15,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..couplings.tape import Watcher, address
+from ..watching import Watcher
+
+aten = torch.ops.aten
 
 # The arguments in which the number of points can appear.
 _SIZES = {"size", "sizes", "shape", "stride", "input_sizes", "input_size", "repeats", "self_sizes"}
-_RESHAPES = {getattr(torch.ops.aten, name).default for name in ("detach", "alias", "view", "expand", "_unsafe_view")}
+# These change nothing if they keep the shape.
+_RESHAPES = {getattr(aten, name).default for name in ("detach", "alias", "view", "expand", "_unsafe_view")}
 # These read only the shape or the dtype of a tensor, and need not wait for its numbers.
-_FILLS = {
-    torch.ops.aten.ones_like.default: 1,
-    torch.ops.aten.zeros_like.default: 0,
-    torch.ops.aten.new_zeros.default: 0,
-}
+_FILLS = {aten.ones_like.default: 1, aten.zeros_like.default: 0, aten.new_zeros.default: 0}
+_NOTE = "_recorded_as"
 _thread = threading.local()
 
 
@@ -39,6 +44,56 @@ class Sizes(NamedTuple):
 
     entries: tuple[tuple[int, bool], ...]
 
+    def at(self, count: int) -> list[int]:
+        """The shape for `count` points."""
+        return [size * count if per_point else size for size, per_point in self.entries]
+
+
+class PointAxis(NamedTuple):
+    """Tells the sizes that grow with the number of points from the model's own, by that number being a prime."""
+
+    num_points: int
+    own_sizes: frozenset[int]
+    """Sizes that the model is known to have at any number of points."""
+
+    def scales(self, size: int) -> bool:
+        """Whether `size` is a multiple of the number of points for any such number."""
+        return size > 0 and size % self.num_points == 0 and size not in self.own_sizes
+
+    def marked(self, shape: Sequence[int]) -> Sequence[int] | Sizes:
+        """`shape`, as `Sizes` if it depends on the number of points."""
+        entries = tuple([(size // self.num_points, True) if self.scales(size) else (size, False) for size in shape])
+        return Sizes(entries) if any(per_point for _, per_point in entries) else shape
+
+
+class Traits(NamedTuple):
+    """What an operation's schema says."""
+
+    mutates: bool
+    aliases: bool
+    """Whether its results may share memory with its first argument."""
+    size_places: tuple[int, ...]
+    """The arguments that are shapes."""
+    repeatable: bool
+    """False if it draws random numbers, changes a shape in place, or has a shape that depends on values."""
+    returns_several: bool
+
+
+@functools.cache
+def traits_of(function: Any) -> Traits:
+    """The traits of one overload of an operation."""
+    schema, tags = function._schema, set(function.tags)
+    if function is aten.index.Tensor:
+        tags.discard(torch.Tag.dynamic_output_shape)  # That holds only for a mask, and vmap refuses one that varies.
+    unrepeatable = {torch.Tag.nondeterministic_seeded, torch.Tag.inplace_view, torch.Tag.dynamic_output_shape}
+    return Traits(
+        mutates=schema.is_mutable,
+        aliases=function.is_view or schema.is_mutable or function is aten._unsafe_view.default,
+        size_places=tuple(place for place, argument in enumerate(schema.arguments) if argument.name in _SIZES),
+        repeatable=tags.isdisjoint(unrepeatable),
+        returns_several=[str(each.type) for each in schema.returns] not in ([], ["Tensor"]),
+    )
+
 
 class Step(NamedTuple):
     """One operation. Its arguments hold constants, `Slot`s, lists of those, and `Sizes`."""
@@ -47,19 +102,27 @@ class Step(NamedTuple):
     args: list[Any]
     kwargs: dict[str, Any]
     results: list[int]
+    """Consecutive slots."""
     shapes: list[torch.Size]
     """Of its results, when recorded."""
     reads: set[int]
     writes: set[int]
-    """The storages that it reads, and those that it makes or changes."""
+    """The storages that it reads, and those that it makes or changes. Each has the number of its first slot."""
 
     @property
     def mutates(self) -> bool:
-        return bool(self.function._schema.is_mutable)
+        return traits_of(self.function).mutates
 
     def flat_args(self) -> list[Any]:
         """The arguments, with the items of any list in its place."""
         return [x for argument in self.args for x in (argument if type(argument) is list else [argument])]
+
+
+class Place(NamedTuple):
+    """Where a tensor lives in a recording."""
+
+    slot: int
+    storage: int
 
 
 def is_recording() -> bool:
@@ -67,106 +130,99 @@ def is_recording() -> bool:
     return getattr(_thread, "recording", False)
 
 
-class _Recorder(Watcher):
-    def __init__(self) -> None:
-        super().__init__()
-        self.calls: list[tuple[Any, Any, Any, Any]] = []
-
-    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = function(*args, **(kwargs or {}))
-        if function in _FILLS:
-            function, args = torch.ops.aten.full.default, (list(result.shape), _FILLS[function])
-            kwargs = {"dtype": result.dtype, "device": result.device}
-        self.calls.append((function, args, kwargs or {}, result))
-        return result
-
-
-def _tensors(things: Any) -> list[Tensor]:
-    found = []
-    for thing in things:
-        if isinstance(thing, Tensor):
-            found.append(thing)
-        elif isinstance(thing, (list, tuple)):
-            found += [item for item in thing if isinstance(item, Tensor)]
-    return found
-
-
 def record(
-    call: Callable[[], Sequence[Tensor]], inputs: Sequence[Tensor], count: int
-) -> tuple[list[Step], list[tuple[int, int]]]:
-    """The steps of `call`, and the slot and the storage of each of its results. `inputs` take the first slots.
-
-    `count` is the number of points. It must be a prime that divides no other dimension in the call.
-    """
+    call: Callable[[], Sequence[Tensor]], inputs: Sequence[Tensor], axis: PointAxis
+) -> tuple[list[Step], list[Place]]:
+    """The steps of `call`, and the place of each of its results. `inputs` take the first slots."""
     _thread.recording = True
     try:
-        with _Recorder() as recorder:
+        with _Recorder(inputs, axis) as recorder:
             outputs = call()
     finally:
         _thread.recording = False
-    calls = [
-        (
-            function,
-            marked(function, args, count),
-            kwargs,
-            _tensors([*args, *kwargs.values()]),
-            _tensors([result]),
-            result,
-        )
-        for function, args, kwargs, result in recorder.calls
-    ]
-    storages = [({address(x) for x in read}, {address(x) for x in made}) for *_, read, made, _ in calls]
-    # A storage varies if anything that varies is ever written to it, and then it must be made anew from its start.
-    # A constant that is expanded to the number of points is a new view in each run, of a storage that does not vary.
-    varying, expanded = {address(x) for x in inputs}, set[int]()
-    for _ in range(1 + any(call[0]._schema.is_mutable for call in calls)):
-        for (function, args, _, read, made, _), (reads, writes) in zip(calls, storages, strict=True):
-            if reads & varying or any(isinstance(x, Sizes) for x in args) or expanded.intersection(map(id, read)):
-                if writes <= reads - varying and not function._schema.is_mutable:
-                    expanded.update(map(id, made))
-                else:
-                    varying |= writes
-    slots, steps, numbers = {id(x): number for number, x in enumerate(inputs)}, [], itertools.count(len(inputs))
-
-    def slotted(thing: Any) -> Any:
-        if type(thing) in (list, tuple):
-            return [slotted(item) for item in thing]
-        if not isinstance(thing, Tensor):
-            return thing
-        if id(thing) not in slots and address(thing) in varying:
-            raise UnrepeatableError
-        return Slot(slots[id(thing)]) if id(thing) in slots else thing.detach()
-
-    for (function, args, kwargs, read, made, result), (reads, writes) in zip(calls, storages, strict=True):
-        if not (reads | writes) & varying and expanded.isdisjoint(map(id, read + made)):
-            continue
-        if (result is not None and not made) or torch.Tag.inplace_view in function.tags or _tensors(kwargs.values()):
-            raise UnrepeatableError  # Python has read a number, and may have branched on it.
-        args = slotted(args)
-        if function in _RESHAPES and isinstance(args[0], Slot) and read[0].shape == result.shape:
-            slots[id(result)] = args[0].number
-            continue
-        if function is torch.ops.aten.lift_fresh.default:
-            raise UnrepeatableError
-        results = [next(numbers) for _ in made]
-        slots.update(zip(map(id, made), results, strict=True))
-        steps.append(Step(function, args, kwargs, results, [x.shape for x in made], reads, writes))
-    if any(id(x) not in slots for x in outputs):
+    places = [place for output in outputs if (place := recorder.place_of(output))]
+    if not recorder.repeatable or len(places) < len(outputs):
         raise UnrepeatableError
-    return steps, [(slots[id(x)], address(x)) for x in outputs]
+    return recorder.steps, places
 
 
-def marked(function: Any, args: Any, count: int) -> list[Any]:
-    """`args`, with each shape that depends on the number of points as `Sizes`."""
-    found = list(args)
-    for place, value in enumerate(args):
-        is_shape = type(value) is list and value and type(value[0]) is int
-        if (
-            is_shape
-            and any(x > 0 and x % count == 0 for x in value)
-            and function._schema.arguments[place].name in _SIZES
-        ):
-            found[place] = Sizes(tuple((x // count, True) if x > 0 and x % count == 0 else (x, False) for x in value))
-    if function.overloadpacket is torch.ops.aten.arange and list(args) == [count]:
-        found[0] = Sizes(((1, True),))
-    return found
+class _Recorder(Watcher):
+    def __init__(self, inputs: Sequence[Tensor], axis: PointAxis) -> None:
+        super().__init__()
+        self.steps: list[Step] = []
+        self.repeatable = True
+        self._axis = axis
+        self._numbers = itertools.count(len(inputs))
+        # The inputs may be the user's parameters, which get no notes.
+        self._inputs = {id(tensor): Place(number, number) for number, tensor in enumerate(inputs)}
+        self._signature = object()
+
+    def place_of(self, tensor: Tensor) -> Place | None:
+        """None for a constant."""
+        signature, place = getattr(tensor, _NOTE, (None, None))
+        return place if signature is self._signature else self._inputs.get(id(tensor))
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        result = function(*args, **kwargs)
+        reads: set[int] = set()
+        slotted = self._slotted(args, reads)
+        varies = bool(reads)
+        if function in _FILLS:
+            reads.clear()
+            function, slotted = aten.full.default, [list(result.shape), _FILLS[function]]
+            kwargs = {"dtype": result.dtype, "device": result.device}
+        if self._mark_sizes(function, slotted) or varies:
+            self._add_step(function, slotted, kwargs, args, result, reads)
+        return result
+
+    def _slotted(self, things: Sequence[Any], reads: set[int]) -> list[Any]:
+        """`things`, with a slot for each tensor that varies. Their storages are added to `reads`."""
+        slotted = list(things)
+        for index, thing in enumerate(things):
+            if isinstance(thing, Tensor):
+                if place := self.place_of(thing):
+                    slotted[index] = Slot(place.slot)
+                    reads.add(place.storage)
+            elif type(thing) in (list, tuple):
+                slotted[index] = self._slotted(thing, reads)
+        return slotted
+
+    def _mark_sizes(self, function: Any, args: list[Any]) -> bool:
+        """Turn each shape that depends on the number of points into `Sizes`, and say whether there was one."""
+        if function is aten.arange.default and args == [self._axis.num_points]:
+            args[0] = self._axis.marked(args)
+            return True
+        found = False
+        for place in traits_of(function).size_places:
+            if place < len(args) and type(args[place]) is list:
+                args[place] = self._axis.marked(args[place])
+                found |= type(args[place]) is Sizes
+        return found
+
+    def _add_step(
+        self, function: Any, slotted: list[Any], kwargs: dict[str, Any], args: Any, result: Any, reads: set[int]
+    ) -> None:
+        traits = traits_of(function)
+        source = self.place_of(args[0]) if traits.aliases and isinstance(args[0], Tensor) else None
+        if source and function in _RESHAPES and args[0].shape == result.shape:
+            setattr(result, _NOTE, (self._signature, source))
+            return
+        made = list(result) if traits.returns_several and type(result) in (list, tuple) else [result]
+        # Python may branch on a number that it has read.
+        gives_number = any(x is not None and not isinstance(x, Tensor) for x in made)
+        changes_constant = traits.mutates and (source is None or source.storage < len(self._inputs))
+        has_named_tensors = any(isinstance(x, Tensor) for x in kwargs.values())
+        if gives_number or changes_constant or has_named_tensors or not traits.repeatable:
+            self.repeatable = False
+            return
+        step = Step(function, slotted, kwargs, [], [], reads, set())
+        for tensor in () if result is None else made:
+            slot = next(self._numbers)
+            place = Place(slot, source.storage if source else slot)
+            step.results.append(slot)
+            step.shapes.append(torch.Size() if tensor is None else tensor.shape)
+            step.writes.add(place.storage)
+            if tensor is not None:
+                setattr(tensor, _NOTE, (self._signature, place))
+        self.steps.append(step)

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .recorder import Sizes, Slot, Step
+from .recorder import PointAxis, Sizes, Slot, Step
 
 # Thirty-two points on this many rows fill a core's cache.
 BLOCK_ROWS = 4096
@@ -43,15 +43,17 @@ class _Kind(Enum):
     ADDS = "adds something for each row to its first argument"
 
 
-def in_blocks(steps: list[Step], inputs: Sequence[Tensor], outputs: Sequence[int], count: int) -> list[Step] | None:
-    """Other steps with the same `outputs`, or None if blocks cannot work or would not pay. It took `count` points."""
+def in_blocks(
+    steps: list[Step], inputs: Sequence[Tensor], outputs: Sequence[int], axis: PointAxis
+) -> list[Step] | None:
+    """Other steps with the same `outputs`, or None if blocks cannot work or would not pay."""
     shapes = {slot: x.shape for slot, x in enumerate(inputs)}
     shapes.update(pair for step in steps for pair in zip(step.results, step.shapes, strict=True))
-    rows = max((size for shape in shapes.values() for size in shape if size % count), default=0)
+    rows = max((size for shape in shapes.values() for size in shape if not axis.scales(size)), default=0)
     if rows < MIN_BLOCKS * BLOCK_ROWS or any(rows in shapes[slot] for slot in (*range(len(inputs)), *outputs)):
         return None
     # Each block pays anew for the results that have no rows, such as the gradients of all the groups.
-    widest = max(shape.numel() // count for shape in shapes.values() if rows not in shape)
+    widest = max(shape.numel() // axis.num_points for shape in shapes.values() if rows not in shape)
     blocks = min(MAX_BLOCKS, rows // max(BLOCK_ROWS, 2 * widest))
     kinds = [_kind(step, shapes, rows) for step in steps]
     passes = None if blocks < MIN_BLOCKS or None in kinds else _passes(steps, kinds)

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...engine.batchable import batchable
+from ...engine.description import Term
 from ...engine.layout import Layout
-from ..base import Term
 from .checks import bounds_kept
 from .run import Block, Program, Run
 from .scoring import log_jacobian, log_joint
@@ -81,4 +82,5 @@ class Density:
 
         if len(group.starts) == 1:
             return group.weight * on_block(group.starts[0])
-        return group.weight * torch.vmap(on_block, randomness="same")(group.starts).sum()
+        with batchable():
+            return group.weight * torch.vmap(on_block, randomness="same")(group.starts).sum()

@@ -84,9 +84,7 @@ def _on_all_rows(potential: PyroPotential, points: Tensor) -> dict[str, dict[str
         blocks = {p.name: p.block(offsets[p.name], p.num_real(offsets[p.name])) for p in plates}
         run = functools.partial(_summed_run if discrete else _one_run, potential, blocks)
         try:
-            results = join(
-                torch.cat, [torch.vmap(run, randomness="different")(c) for c in potential.batching.chunks(points)]
-            )
+            results = join(torch.cat, [torch.vmap(run, randomness="different")(c) for c in potential.chunks(points)])
         except Exception:
             # vmap cannot sample every distribution. A real fault shows again in the loop.
             results = join(torch.stack, [run(point) for point in points])

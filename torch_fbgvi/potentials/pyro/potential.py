@@ -5,21 +5,24 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Transform
 
 from ...basics.errors import InputError
 from ...basics.tensors import ordinary_modes
 from ...engine.batching import Batching, plan_batching
-from ...engine.calls import user_code
+from ...engine.calls import first_contact, try_out, user_code
 from ..base import PILOT_ROWS, Potential, Term
+from ..variables import bijection
 from .centring import choose_centring
 from .checks import bounds_kept
+from .density import Density
 from .discovery import discover
 from .first_run import FirstRun
 from .handlers import outer_handlers, warn_of_late_handlers
@@ -34,6 +37,8 @@ from .supports import circle_centre, support_of
 MAX_ANGLE_SD = 1.0
 # Blocks of a subsampled plate on which arguments are checked against their bounds. Each takes a run of the model.
 CHECKED_BLOCKS = 16
+# Blocks, and values of the discrete latents, on which a derived site must be the same to be kept with the draws.
+DERIVED_VARIANTS = 16
 # Each recording holds a copy of its rows of the data.
 MAX_RECORDED_TERMS = 16
 
@@ -58,30 +63,45 @@ def check_model(model: Any) -> Callable[..., Any]:
     return model
 
 
+def _discover(program: Program) -> tuple[Density, FirstRun]:
+    """Examine the model. Only its first whole run is watched for random draws, since watching doubles the time."""
+    with first_contact() as watcher:
+        has_run = False
+
+        def model(*args: Any, **kwargs: Any) -> None:
+            nonlocal has_run
+            with nullcontext() if has_run else watcher:
+                program.model(*args, **kwargs)
+            has_run = True
+
+        density, first = discover(replace(program, model=model))
+    first.program = replace(first.program, model=program.model)
+    return replace(density, program=replace(density.program, model=program.model)), first
+
+
 class PyroPotential(Potential):
     """V = -log joint - log Jacobians, over the model's latent sites in the order that it samples them."""
 
     _built_with: tuple[str | None, tuple[str, ...]] = (None, ())
 
     def __init__(self, program: Program) -> None:
-        with user_code(grad=True):
-            self.density, first = discover(program)
-            super().__init__(self.density.layout)
-            self._terms = self.density.terms()
-            self.parameters = find_parameters(self.density.program, self._terms[0](self.start))
+        self.density, first = _discover(program)
+        super().__init__(self.density.layout)
+        self._terms = self.density.terms()
         self._plan(self._terms[0])
         self.sites = first.sites
-        self._derived = self._find_derived(first)
+        with self._evaluator.user_code(grad=True):
+            self.parameters = find_parameters(self.density.program, self._terms[0](self.start))
+            self._derived = self._find_derived(first)
         self._draw_batching: Batching | None = None
 
     @cached_property
     def sites(self) -> dict[str, Site]:
         """The sample sites of one plain run, for their shapes and plates. Pickles leave them out."""
-        with user_code(grad=True):
-            return discover(replace(self.density.program, parallel=frozenset()))[1].sites
+        return _discover(replace(self.density.program, parallel=frozenset()))[1].sites
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "sites"}
+        return {name: value for name, value in vars(self).items() if name != "sites"}
 
     def terms(self) -> Iterable[Term]:
         if (self.violation, self.windows) != self._built_with:
@@ -110,16 +130,19 @@ class PyroPotential(Potential):
 
     def _bounds_at_start(self) -> list[str]:
         """The bounds that hold at the start. Any other is broken on purpose, as by a placeholder in a masked row."""
-        with user_code(grad=False):
+        with self._evaluator.user_code(grad=True):
             return [key for key, kept in self._bounds_kept(self.density.first_blocks(), self.start).items() if kept]
 
     def _find_violation(self, points: Tensor) -> str | None:
         broken: set[str] = set()
-        for blocks in self.density.spread_blocks(CHECKED_BLOCKS):
-            check = functools.partial(self._bounds_kept, blocks)
-            for chunk in self.batching.chunks(points):
-                with user_code(grad=False), suppress(Exception):  # A fit notices a model that raises by itself.
-                    broken.update(key for key, kept in self._run(check, chunk).items() if not kept.all())
+        runner = self._evaluator.runner(self)
+        with self._evaluator.user_code(grad=False):
+            for blocks in self.density.spread_blocks(CHECKED_BLOCKS):
+                check = functools.partial(self._bounds_kept, blocks)
+                for chunk in runner.batching.chunks(points):
+                    found = try_out(functools.partial(runner.run, check, chunk))
+                    if not isinstance(found, Exception):  # A fit notices a model that raises by itself.
+                        broken.update(key for key, kept in found.items() if not kept.all())
         return min(broken.intersection(self._bounds_at_start()), default=None) if broken else None
 
     @property
@@ -135,7 +158,7 @@ class PyroPotential(Potential):
             return None
         self.terms()
         pilot = copy.copy(self)
-        pilot._terms, pilot._accelerated = self.density.terms(stride), self._accelerated
+        pilot._terms = self.density.terms(stride)
         return pilot
 
     def predict(self, points: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any], seed: int) -> dict[str, Tensor]:
@@ -146,15 +169,16 @@ class PyroPotential(Potential):
     def rebind(self, program: Program) -> None:
         """Take other arguments and handlers, under which the model has the same sites."""
         changed = replace(self.density.program, args=program.args, kwargs=program.kwargs, handlers=program.handlers)
-        self.density, self._accelerators = replace(self.density, program=changed), {}
+        self.density = replace(self.density, program=changed)
         self._terms = self.density.terms()
 
-    def scalars(self, points: Tensor) -> Tensor:
-        values = self.constrain(points)
-        for name in self.layout.latents:
-            if circle_centre(self.sites[name]["fn"]) is not None:
-                values[name] = torch.stack([values[name].cos(), values[name].sin()], -1)
-        return torch.cat([values[name].reshape(len(points), -1).to(points) for name in self.layout.latents], 1)
+    def latent_values(self, points: Tensor) -> dict[str, Tensor]:
+        values = super().latent_values(points)
+        angles = [name for name in values if circle_centre(self.sites[name]["fn"]) is not None]
+        return values | {name: torch.complex(values[name].cos(), values[name].sin()) for name in angles}
+
+    def bijections(self) -> dict[str, Transform]:
+        return {name: bijection(name, support_of(self.sites[name]["fn"])) for name in self.layout.latents}
 
     def recentred(self, mean: Tensor, conditional_sds: Tensor) -> tuple[Potential, Tensor] | None:
         density, layout = self.density, self.layout
@@ -186,7 +210,8 @@ class PyroPotential(Potential):
                 [run.affines[name](run.free[name]).reshape(-1).to(x) if name in until else x for name, x in pairs]
             )
 
-        return self.batching.run_in_chunks(mapped, points, points[0]) if density.program.centring else points
+        batching = self._evaluator.batching
+        return batching.run_in_chunks(mapped, points, points[0]) if density.program.centring else points
 
     def constrain(self, points: Tensor) -> dict[str, Tensor]:
         if self._draw_batching is None:
@@ -227,15 +252,18 @@ class PyroPotential(Potential):
         names = [name for name, site in first.sites.items() if is_derived(site) and isinstance(site["value"], Tensor)]
         if not names or not (density.plates or first.discrete):
             return names
-        free = self.layout.split(self.start + 0.1)
+        # At the start itself many latents are zero, which would hide a difference.
+        offsets = 0.1 * torch.arange(1, self.dim + 1, dtype=self.dtype, device=self.device).cos()
+        free = self.layout.split(self.start + offsets)
         last = {plate.name: plate.block(plate.starts[-1], plate.block_size) for plate in density.plates}
-        variants = [(density.first_blocks(), density.paths[0]), (last, density.paths[-1])]
-        with user_code(grad=False):
-            one, other = (Run(density.program, free, blocks, path).execute().sites for blocks, path in variants)
-        return [
-            name
-            for name in names
-            if name in one.keys() & other.keys()
-            and one[name]["value"].shape == first.sites[name]["value"].shape
-            and torch.equal(one[name]["value"], other[name]["value"])
-        ]
+        variants = [(blocks, density.paths[0]) for blocks in density.spread_blocks(DERIVED_VARIANTS)]
+        variants += [(last, path) for path in density.paths[::-1][:DERIVED_VARIANTS]]
+        runs = [Run(density.program, free, blocks, path).execute().sites for blocks, path in variants]
+
+        def is_determined(name: str) -> bool:
+            if not all(name in sites for sites in runs):
+                return False
+            value, *others = (sites[name]["value"] for sites in runs)
+            return value.shape == first.sites[name]["value"].shape and all(map(value.equal, others))
+
+        return list(filter(is_determined, names))

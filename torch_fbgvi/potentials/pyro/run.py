@@ -127,7 +127,8 @@ class Run(Messenger):
                     inner.enter_context(poutine.infer_config(config_fn=self._enumeration))
                 for handler in program.handlers:
                     inner.enter_context(handler)
-                program.model(*program.args, **program.kwargs)
+                with torch.enable_grad():  # The model may differentiate a function of its own.
+                    program.model(*program.args, **program.kwargs)
         except _EnoughError:
             return self
         finally:

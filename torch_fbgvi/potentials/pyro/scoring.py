@@ -8,7 +8,7 @@ from typing import Any
 
 import pyro.distributions as dist
 import torch
-from pyro.distributions.util import sum_rightmost
+from pyro.distributions.util import broadcast_shape, sum_rightmost
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
@@ -103,7 +103,7 @@ def _first_order_sum(site: Site) -> Tensor | None:
         return None
     if type(fn) is dist.Normal:
         scale, residuals = _compact(fn.scale), _compact(fn.loc) - value
-        shape = torch.broadcast_shapes(residuals.shape, fn.batch_shape)
+        shape = torch.Size(broadcast_shape(residuals.shape, fn.batch_shape))
         if residuals.shape != shape:
             return None
         # Half the derivative comes from each factor, so one is held fixed and the other counts twice.

@@ -1,0 +1,125 @@
+"""The recording of one term: when it is made, and how it earns the right to stand in for the model."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .agreement import Reference
+from .batching import Batching
+from .calls import try_out
+from .description import Term
+from .replay import PointAxis, Replay, UnrepeatableError
+from .runner import Runner, join_chunks, with_gradients
+
+# Numbers of points to record with.
+PRIMES = (7, 11, 13, 17, 19, 23)
+# The points and the parameters are recorded this far from where the recording is compared with the model, relative to
+# their size, so that a frozen number shows. Each try after the first stays nearer, in case the model failed there.
+OFFSETS = (0.1, 1e-3, 1e-5)
+# A term that has changed this often between calls will go on changing, and recording it again would not pay.
+MAX_RENEWALS = 3
+
+
+class Recording:
+    """Evaluates a term from a recording, where one can be made that agrees with the model.
+
+    Attributes:
+        checked: Whether it has been compared with the model since the user's code last had a chance to change it.
+        used: Whether it has been asked for since then.
+    """
+
+    def __init__(self) -> None:
+        self.checked = False
+        self.used = False
+        self._replay: Replay | None = None
+        self._renewals_left = MAX_RENEWALS
+
+    def __call__(self, runner: Runner, term: Term, points: Tensor, num_outputs: int) -> list[Tensor] | None:
+        """The first results of `Runner.differentiate`, or None if the model itself has to run."""
+        leaves = list(runner.model.parameters.leaves.values())
+        self.used = True
+        if not self.checked and self._renewals_left:
+            self._check(runner, term, points[[0, -1]].detach(), leaves)
+        if self._replay is None or not self.checked:
+            return None
+        if points.is_cpu:
+            most = min(self._replay.most_points, runner.batching.max_points)
+        else:
+            most = runner.batching.most_points(points.device)
+        return _replayed(self._replay, num_outputs, points, leaves, most)
+
+    def _check(self, runner: Runner, term: Term, trial: Tensor, leaves: list[Tensor]) -> None:
+        """Keep the recording if it agrees with the model at `trial`, and otherwise make a new one."""
+        plain = functools.partial(runner.differentiate, term, leaves=leaves)
+        expected = plain(trial)
+        if not all(part.isfinite().all() for part in expected):
+            return  # These points show nothing. The next call may bring better ones.
+        reference = Reference(plain, trial, expected, runner.model.epsilon)
+        if self._replay is None or not _agrees(self._replay, reference, leaves):
+            self._replay = None
+            self._replay = _record(runner, term, reference, leaves)
+            self._renewals_left = self._renewals_left - 1 if self._replay else 0
+        self.checked = True
+
+
+def _record(runner: Runner, term: Term, reference: Reference, leaves: list[Tensor]) -> Replay | None:
+    """A recording that agrees with `reference`, or None."""
+    parameters, point = runner.model.parameters, reference.points[0]
+
+    def record_with(axis: PointAxis, offset: float) -> Replay | None:
+        inputs = _moved(point, offset).expand(axis.num_points, -1).clone().requires_grad_()
+        with parameters.at({name: _moved(value, offset) for name, value in parameters.values().items()}):
+            try:
+                return Replay(
+                    lambda: with_gradients(runner.run(term, inputs).to(inputs.dtype), inputs, leaves),
+                    [inputs, *leaves],
+                    axis,
+                )
+            except UnrepeatableError:
+                return None
+
+    for axis, offset in zip(_axes(runner.batching), OFFSETS, strict=False):
+        replay = try_out(functools.partial(record_with, axis, offset))
+        if replay is None:
+            return None
+        if isinstance(replay, Exception):
+            continue
+        if _agrees(replay, reference, leaves) or (replay.join_blocks() and _agrees(replay, reference, leaves)):
+            return replay
+    return None
+
+
+def _moved(values: Tensor, offset: float) -> Tensor:
+    return values + offset * (1 + values.abs())
+
+
+def _axes(batching: Batching) -> list[PointAxis]:
+    """The numbers of points that cannot be mistaken for one of the model's own sizes, the best first."""
+    sizes = batching.sizes
+    primes = [prime for prime in PRIMES if not any(prime * size in sizes for size in (1, *sizes) if size)]
+    # A prime that divides no size is the safer. Where points take much memory, the smaller matters more.
+    if batching.most_points(torch.device("cpu")) >= max(PRIMES):
+        primes.sort(key=lambda prime: any(size % prime == 0 for size in sizes if size))
+    return [PointAxis(prime, sizes) for prime in primes]
+
+
+def _agrees(replay: Replay, reference: Reference, leaves: Sequence[Tensor]) -> bool:
+    found = _replayed(replay, len(reference.results), reference.points, leaves, len(reference.points))
+    return found is not None and reference.agrees_with(found)
+
+
+def _replayed(
+    replay: Replay, num_outputs: int, points: Tensor, leaves: Sequence[Tensor], most_points: int
+) -> list[Tensor] | None:
+    """None if an operation raises. No code of the user's has run then, and the model will raise it again."""
+    try:
+        if len(points) <= most_points:
+            return replay(num_outputs, [points, *leaves])
+        chunks = points.tensor_split(-(-len(points) // most_points))
+        return join_chunks([replay(num_outputs, [chunk, *leaves]) for chunk in chunks])
+    except (RuntimeError, LookupError, ValueError, TypeError):
+        return None
