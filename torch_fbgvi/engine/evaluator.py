@@ -165,12 +165,12 @@ class Evaluator:
             self._distrust_recordings()
 
     @contextmanager
-    def doubled(self, model: Description) -> Iterator[None]:
+    def doubled(self, model: Description) -> Iterator[bool]:
         """Evaluate in float64 for a while, if the model has fewer digits and can run with more."""
         before = self.in_double
         self.in_double = before or (_lacks_digits(model) and self._can_widen(model))
         try:
-            yield
+            yield self.in_double
         finally:
             self.in_double = before and bool(self._may_widen)
 

@@ -160,8 +160,8 @@ class Potential(Target):
         """`points`, split so that a run of the model on each part fits in memory."""
         return self._evaluator.batching.chunks(points)
 
-    def doubled(self) -> AbstractContextManager[None]:
-        """Within this, a float32 model is evaluated in float64 if it can be."""
+    def doubled(self) -> AbstractContextManager[bool]:
+        """Within this, a float32 model is evaluated in float64 if it can be. It gives whether that is so."""
         return self._evaluator.doubled(self)
 
     def verify(self, draws: Tensor) -> bool:

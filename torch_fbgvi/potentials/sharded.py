@@ -186,10 +186,10 @@ class ShardedPotential(Potential):
         return all(self._on_all_ranks("whole", "verify", draws))
 
     @contextmanager
-    def doubled(self) -> Iterator[None]:
+    def doubled(self) -> Iterator[bool]:
         before, self._in_double = self._in_double, True
         try:
-            yield
+            yield False  # Some rank may be unable to.
         finally:
             self._in_double = before
 

@@ -94,7 +94,7 @@ def diagnose(
     potential: Potential, fit: Mode, found: Survey | None, unfinished: str | None, num_draws: int | None, seed: int
 ) -> Diagnosis:
     """Compare a fit with the true density. `unfinished` is the message of one that has not converged."""
-    mean, factor, _ = fit
+    mean, factor = fit.mean, fit.factor
     if num_draws is not None:
         check_count("num_draws", num_draws, minimum=100)
     modes = weigh_modes(potential, fit, found, seed, Clock()) if unfinished is None else None
@@ -130,6 +130,8 @@ def diagnose(
 
     relabelled = modes is not None and modes.relabelled
     log_evidence, log_evidence_se = pool.log_evidence()
+    if modes is not None:
+        log_evidence += math.log(modes.relabellings * modes.modes[0].copies)
     return Diagnosis(
         converged=unfinished is None,
         gaussian_is_adequate=adequate,

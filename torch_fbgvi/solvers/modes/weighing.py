@@ -1,0 +1,160 @@
+"""A rough Gaussian at each optimum that a survey has found, and the share of the mass that it holds."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...basics.clock import Clock
+from ...basics.errors import FBGVIError
+from ...engine.target import Target
+from ...families import Factor
+from ...potentials.base import Potential
+from ..adaptive import AdaptiveSolver
+from ..base import Iterate
+from .relabelling import Labels
+from .surveying import Survey, first_alike, is_first, survey
+
+# A Gaussian that only has to be weighed, or to propose draws, needs no more accuracy, draws or steps than this.
+ROUGH_TOLERANCE = 0.1
+ROUGH_DRAWS = 2**12
+ROUGH_STEPS = 80
+
+
+@dataclass(frozen=True)
+class _Weighing:
+    most_modes: int = 8
+    """The most optima that are fitted in one go."""
+    start_scale: float = 0.3
+    """Each fit starts this much narrower than the first, so that it stays at its own optimum."""
+    least_share: float = 1e-3
+    """A mode with less mass than this, beside the largest, is left out."""
+    high: float = 3.0
+    """An optimum is high if its log density is within this of the best."""
+    most_rivals: int = 3
+    """The high optima that a fit tries, to see whether it should move."""
+    better: float = 0.25
+    """Nats by which another optimum must be better for a fit to move there. Less is noise in the two ELBOs."""
+
+
+_WEIGHING = _Weighing()
+
+
+class Mode(NamedTuple):
+    """The best Gaussian at one optimum."""
+
+    mean: Tensor
+    factor: Factor
+    elbo: float
+    copies: int = 1
+    """How many optima it stands for, itself and its relabellings, beyond the factor that all modes share."""
+
+    @property
+    def log_mass(self) -> float:
+        """As the ELBO puts it, with the copies."""
+        return self.elbo + math.log(self.copies)
+
+
+class Modes(NamedTuple):
+    """The modes that hold mass, the fit's own first."""
+
+    modes: list[Mode]
+    shares: list[float]
+    relabelled: bool
+    """Whether relabellings are left out."""
+    complete: bool
+    """False if the search suggests that there are more."""
+    relabellings: int = 1
+    """The evidence is this many times the mass of `modes` with their copies."""
+
+
+def settle(potential: Target, start: Tensor, factor: Factor, seed: int, clock: Clock, near: float = 0.0) -> Mode | None:
+    """A rough fit from N(`start`, L Lᵀ), with the model's parameters held. It may end `near` its first optimum."""
+    iterate = Iterate(start, factor, start.new_zeros(0))
+    solver = AdaptiveSolver(potential, iterate, factor.family, False, ROUGH_TOLERANCE, ROUGH_DRAWS, seed)
+    with suppress(FBGVIError):  # The solver's own refusal: there is no proper optimum here.
+        for _ in range(ROUGH_STEPS):
+            clock.check()
+            _, distance = solver.step()
+            if distance < near or solver.outcome is not None:
+                break
+        if solver.outcome is None or solver.outcome.at_rest:
+            return Mode(solver.iterate.mean, solver.iterate.factor, solver.elbo())
+    return None
+
+
+def better_mode(potential: Potential, own: Mode, found: Survey, seed: int, clock: Clock) -> Mode | None:
+    """The best optimum of a survey, if it beats the fit. Only those whose density is about as high are tried."""
+    rivals = found.points[found.heights > -_WEIGHING.high][: _WEIGHING.most_rivals]
+    if not len(rivals):
+        return None
+    others = _other_modes(Labels(potential, found.exchanges or ()), own, rivals, seed, clock)
+    return next((mode for mode in others if mode.elbo > own.elbo + _WEIGHING.better), None)
+
+
+def weigh_modes(potential: Potential, own: Mode, found: Survey | None, seed: int, clock: Clock) -> Modes:
+    """The fit's mode and the others that hold real mass. It searches, unless the fit has `found` them already."""
+    # A pickle from the second release may hold a survey that took a relabelling on trust.
+    if found is None or (found.relabelled and found.exchanges is None):
+        found = survey(potential, own.mean, own.factor, seed, clock)
+    if found.exchanges is None:
+        labels = Labels.find(potential, own.mean, own.factor)
+    else:
+        labels = Labels(potential, found.exchanges)
+    modes = [own, *_other_modes(labels, own, found.points, seed, clock)]
+    modes = _with_mass([mode._replace(copies=labels.copies(mode.mean, mode.factor)) for mode in modes])
+    complete = len(modes) < 3 or _looks_complete(found)
+
+    # A swap that moves one mode and not another exchanges quantities that happen to be alike, and not mere labels.
+    if len({mode.copies for mode in modes}) > 1:
+        if sum(mode.copies for mode in modes) <= _WEIGHING.most_modes:
+            modes = _with_all_copies(labels, modes, seed, clock)
+        else:
+            complete = False
+    shared = math.gcd(*(mode.copies for mode in modes))
+    shares = own.mean.new_tensor([mode.log_mass for mode in modes]).softmax(0).tolist()
+    relabelled = any(mode.copies > 1 for mode in modes)
+    return Modes([mode._replace(copies=mode.copies // shared) for mode in modes], shares, relabelled, complete, shared)
+
+
+def _other_modes(labels: Labels, own: Mode, points: Tensor, seed: int, clock: Clock) -> list[Mode]:
+    """The distinct Gaussians that fits from `points` reach, the best first."""
+    others: list[Mode] = []
+    for point in points[: _WEIGHING.most_modes]:
+        mode = settle(labels.potential, point, own.factor.scaled(_WEIGHING.start_scale), seed, clock)
+        if mode is not None and not any(_is_copy(labels, mode, known) for known in (own, *others)):
+            others.append(mode)
+    return sorted(others, key=lambda mode: -mode.elbo)
+
+
+def _is_copy(labels: Labels, mode: Mode, known: Mode) -> bool:
+    aligned = labels.aligned(mode.mean[None], known.mean, known.factor)
+    return bool(first_alike(labels.potential, known.mean, known.factor, torch.cat([known.mean[None], aligned]))[1] == 0)
+
+
+def _with_mass(modes: list[Mode]) -> list[Mode]:
+    """The first mode, and those others that matter."""
+    least = max(mode.log_mass for mode in modes) + math.log(_WEIGHING.least_share)
+    return [modes[0], *(mode for mode in modes[1:] if mode.log_mass > least)]
+
+
+def _looks_complete(found: Survey) -> bool:
+    """Where several high optima were each found only once, there are likely to be others that no start found."""
+    high = found.heights > found.heights.max().clamp(min=0) - _WEIGHING.high
+    num_found_once = int((found.hits[high] == 1).sum())
+    return int(high.sum()) <= _WEIGHING.most_modes and num_found_once < 2
+
+
+def _with_all_copies(labels: Labels, modes: list[Mode], seed: int, clock: Clock) -> list[Mode]:
+    """`modes`, with a Gaussian of its own for each copy."""
+    potential, own = labels.potential, modes[0]._replace(copies=1)
+    means = torch.stack([mode.mean for mode in modes])
+    for _ in range(max(mode.copies for mode in modes) - 1):
+        means = labels.neighbours(means)
+        means = means[is_first(first_alike(potential, own.mean, own.factor, means))]
+    return [own, *_other_modes(Labels(potential), own, means[1:], seed, clock)]
