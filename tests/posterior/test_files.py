@@ -30,7 +30,7 @@ def assert_same(one, other):
 def test_a_round_trip(tmp_path, family):
     posterior = fit(fbgvi.from_pyro(coin), family=family)
     posterior.save(tmp_path / "fit.pt")
-    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 2
+    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 3
     pyro.clear_param_store()
     loaded = fbgvi.load(tmp_path / "fit.pt", fbgvi.from_pyro(coin))
     assert_same(loaded, posterior)
@@ -119,6 +119,47 @@ def test_a_bad_file_is_refused(saved, damage, cause):
     damage(saved)
     with pytest.raises(fbgvi.FBGVIError, match=cause):
         fbgvi.load(saved, fbgvi.from_pyro(coin))
+
+
+def entries(content, path=()):
+    """The path to each tensor, number and text in a file."""
+    if isinstance(content, (dict, list, tuple)):
+        for key, item in content.items() if isinstance(content, dict) else enumerate(content[:2]):
+            yield from entries(item, (*path, key))
+    elif content is not None:
+        yield path
+
+
+def edited(content, path, edit):
+    if not path:
+        return edit(content)
+    copy = dict(content) if isinstance(content, dict) else list(content)
+    copy[path[0]] = edited(content[path[0]], path[1:], edit)
+    return tuple(copy) if isinstance(content, tuple) else copy
+
+
+def other_size(entry):
+    return torch.cat([entry.reshape(-1), entry.reshape(-1), entry.new_ones(1)]) if torch.is_tensor(entry) else [["?"]]
+
+
+def other_type(entry):
+    return entry.to(torch.long) if torch.is_tensor(entry) and entry.is_floating_point() else {"?": "?"}
+
+
+@pytest.mark.parametrize("kind", ["weighted draws", "checkpoint"])
+def test_every_entry_of_another_size_or_type_is_refused_by_name(tmp_path, kind):
+    potential, path = fbgvi.from_log_prob(exact.skewed, 2), tmp_path / "answer.pt"
+    posterior = fit(potential, checkpoint=path)
+    if kind != "checkpoint":
+        posterior.refine(seed=0, progress=False).save(path)
+    content = torch.load(path)
+    assert (content["checkpoint"] or content["refinement"]["weights"]) is not None
+    for entry in entries(content):
+        for edit in (other_size, other_type):
+            torch.save(edited(content, entry, edit), path)
+            with pytest.raises(fbgvi.FBGVIError, match=r"answer\.pt' is (damaged|not a)"):  # noqa: PT012
+                fbgvi.load(path, potential)
+                pytest.fail(f"{entry} was read after {edit.__name__}")
 
 
 def test_a_file_from_another_model_is_refused(saved):

@@ -68,3 +68,11 @@ def test_a_missing_extra_names_its_install_command(monkeypatch, package, use):
     monkeypatch.setitem(sys.modules, package, None)
     with pytest.raises(fbgvi.FBGVIError, match=f"pip install {package}"):
         use(fit(fbgvi.GaussianPotential([5.0])))
+
+
+def test_a_site_named_like_an_entry_keeps_its_own_row():
+    def log_prob(x):
+        return -(x["b[0]"] - 50).square() - x["b"].square().sum()
+
+    summary = fit(fbgvi.from_log_prob(log_prob, {"b[0]": 0.0, "b": [0.0, 0.0]})).summary()
+    assert {label: round(row["mean"]) for label, row in summary.items()} == {"'b[0]'": 50, "b[0]": 0, "b[1]": 0}

@@ -16,7 +16,8 @@ from ..basics.errors import InputError
 from ..basics.tensors import map_tensors
 
 FORMAT = "torch_fbgvi"
-VERSION = 2
+# Version 2 added sparse factors and refined answers. Version 3 added low-rank factors, and the answers of `infer`.
+VERSION = 3
 
 PathLike = str | os.PathLike[str]
 
@@ -88,7 +89,9 @@ def load(path: PathLike) -> dict[str, Any]:
             file.seek(0)
             with _default_serialization():
                 content = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
-        except Exception as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # zipfile and the unpickler raise errors of many types.
             raise InputError(
                 f"{name} is truncated, corrupt or not a torch_fbgvi file. Restore it from a copy, or fit again."
             ) from error

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from ..families import Factor, restore
 from ..potentials.base import Potential
 from ..solvers.base import Step
 from ..solvers.modes import Survey
-from . import archive
+from . import archive, integrity
 from .archive import PathLike
 
 # Rounding moves V by some hundreds of units in the last place between devices. Other data or priors move it more.
@@ -72,43 +73,59 @@ def write(path: PathLike, result: Result, potential: Potential, checkpoint: dict
 
 def read(path: PathLike, potential: Potential, strict: bool = True) -> tuple[Result, dict[str, Any] | None]:
     """The result and the checkpoint in a file, on the potential's device, if the file belongs to that potential."""
-    name = repr(os.fspath(path))
     content = archive.load(path)
+    name = repr(os.fspath(path))
     try:
-        content = map_tensors(lambda tensor: tensor.to(potential.device, _dtype_on(potential.device, tensor)), content)
-        result = Result(*(content[field] for field in Result._fields[:-2]))._replace(
-            refinement=content.get("refinement")
-        )
-        result = result._replace(factor=restore(result.factor), history=[Step(*step) for step in result.history])
-        layout, epsilon, checkpoint = content["layout"], content["epsilon"], content["checkpoint"]
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{name} is damaged: it lacks {error}. Restore it from a copy, or fit again.") from error
-    held = [*layout, *((key, list(value.shape)) for key, value in result.parameters.items())]
-    own = [
-        *potential.layout.signature(),
-        *((key, list(value.shape)) for key, value in potential.parameters.leaves.items()),
-    ]
+        integrity.check(content)
+    except integrity.DamageError as error:
+        raise InputError(f"{name} is damaged: {error}. Restore it from a copy, or fit again.") from error
+    content = map_tensors(lambda tensor: tensor.to(potential.device, _dtype_on(potential.device, tensor)), content)
+    result = Result(
+        **{field: content[field] for field in ("mean", "parameters", "method", "status", "message", "elbo")},
+        factor=restore(content["factor"]),
+        history=[Step(*step) for step in content["history"]],
+        refinement=content.get("refinement"),
+    )
+    _check_names_and_shapes(name, content, potential)
+    with ExitStack() as undo:
+        undo.callback(vars(potential).update, violation=potential.violation, windows=potential.windows)
+        potential.violation = content.get("violation", potential.violation)
+        potential.windows = tuple(content.get("windows", ()))
+        if strict:
+            result = result._replace(fingerprint=fingerprint(result, potential))
+            _check_density(name, content, result, potential)
+        undo.pop_all()
+    return result, content["checkpoint"]
+
+
+def _check_names_and_shapes(name: str, content: dict[str, Any], potential: Potential) -> None:
+    def shapes(parameters: dict[str, Tensor]) -> list[Any]:
+        return [(key, list(value.shape)) for key, value in parameters.items()]
+
+    held = [*content["layout"], *shapes(content["parameters"])]
+    own = [*potential.layout.signature(), *shapes(potential.parameters.leaves)]
     if held != own:
         raise InputError(
             f"{name} comes from a different model: it holds {_describe(held, own)}, where the potential has "
             f"{_describe(own, held)}. Load it with the potential that it was fitted to."
         )
-    before = potential.violation, potential.windows
-    potential.violation, potential.windows = content.get("violation", before[0]), tuple(content.get("windows", ()))
-    if not strict:
-        return result._replace(fingerprint=None), checkpoint
-    found, rounding = fingerprint(result, potential), FINGERPRINT_ULPS * max(epsilon, potential.epsilon)
+
+
+def _check_density(name: str, content: dict[str, Any], result: Result, potential: Potential) -> None:
+    """Compare the file's fingerprint with that of `result`, which was taken with this potential."""
+    found = result.fingerprint
+    assert found is not None
     saved = content["fingerprint"].to(found)
-    # Format 1 holds no gradient.
-    shift = float((found[: len(saved)] - saved)[2:].abs().max()) if len(saved) > 2 else 0.0
-    if shift > FINGERPRINT_SHIFT or not torch.allclose(found[:2], saved[:2], rtol=rounding, atol=FINGERPRINT_NATS):
-        potential.violation, potential.windows = before
+    rounding = FINGERPRINT_ULPS * max(content["epsilon"], potential.epsilon)
+    has_gradient = len(saved) > 2  # Format 1 holds none.
+    shift = float((found - saved)[2:].abs().max()) if has_gradient else 0.0
+    same_values = torch.allclose(found[:2], saved[:2], rtol=rounding, atol=FINGERPRINT_NATS)
+    if not (same_values and shift <= FINGERPRINT_SHIFT):
         raise InputError(
             f"{name} comes from a different model, or from different data: the log density at its mean was "
             f"{-float(saved[0]):.8g} and is {-float(found[0]):.8g} under this potential, whose mean lies about "
             f"{shift:.2g} sd away. Use the potential that it was fitted to, or load it with strict=False."
         )
-    return result._replace(fingerprint=found), checkpoint
 
 
 def _dtype_on(device: torch.device, tensor: Tensor) -> torch.dtype:

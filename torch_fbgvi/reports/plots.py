@@ -14,7 +14,7 @@ from ..basics.errors import InputError, missing_extra
 from ..basics.tensors import CPU
 from ..engine.layout import quoted
 from ..solvers.base import Step
-from .summary import printable, quantiles_of, scalar_labels
+from .summary import labels_by_site, printable, quantiles_of, scalar_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -143,9 +143,9 @@ def _select(draws: Mapping[str, Tensor], sites: Sequence[str] | str | None) -> d
 def _scalars(draws: Mapping[str, Tensor], most: int) -> dict[str, Tensor]:
     """The first scalars, by label, on the CPU."""
     found = (
-        (printable(label), values.reshape(len(values), -1)[:, index].cpu().double())
-        for name, values in draws.items()
-        for index, label in enumerate(scalar_labels(name, values.shape[1:]))
+        (printable(label), draws[name].reshape(len(draws[name]), -1)[:, index].cpu().double())
+        for name, labels in labels_by_site(draws).items()
+        for index, label in enumerate(labels)
     )
     return dict(itertools.islice(found, most))
 

@@ -94,8 +94,9 @@ def summarize(draws: Mapping[str, Tensor], quantiles: Sequence[float], note: str
     for values in draws.values():
         columns = values.reshape(len(values), -1).to(working_dtype(values.device))
         blocks.append(torch.cat([columns.mean(0)[None], columns.std(0)[None], quantiles_of(columns, levels)]).mT.cpu())
-    sites = {name: scalar_labels(name, values.shape[1:]) for name, values in draws.items()}
-    return Summary(sites, ["mean", "sd", *(f"{100 * level:g}%" for level in levels)], torch.cat(blocks), note)
+    return Summary(
+        labels_by_site(draws), ["mean", "sd", *(f"{100 * level:g}%" for level in levels)], torch.cat(blocks), note
+    )
 
 
 def check_levels(quantiles: Any) -> list[float]:
@@ -113,6 +114,19 @@ def quantiles_of(draws: Tensor, levels: Sequence[float]) -> Tensor:
     positions = [level * (len(draws) - 1) for level in levels]
     found = [ordered[math.floor(at)].lerp(ordered[math.ceil(at)], at % 1) for at in positions]
     return torch.stack(found) if found else ordered[:0]
+
+
+def labels_by_site(draws: Mapping[str, Tensor]) -> dict[str, list[str]]:
+    """A label for each scalar, no two alike. A site "b[0]" beside a vector "b" has its name in quotes."""
+    labels: dict[str, list[str]] = {}
+    taken: set[str] = set()
+    for name in sorted(draws, key=len):
+        shown = name
+        while not taken.isdisjoint(own := scalar_labels(shown, draws[name].shape[1:])):
+            shown = repr(shown)
+        labels[name] = own
+        taken.update(own)
+    return {name: labels[name] for name in draws}
 
 
 def scalar_labels(name: str, shape: Sequence[int]) -> list[str]:
