@@ -1,62 +1,29 @@
 """A program bound to fixed memory, for a small batch whose size keeps coming back, as in a sampler.
 
 On small tensors the time goes into calling operations and not into their work. Once every result has a fixed buffer,
-a view or a constant needs no call at all. NumPy does the arithmetic on the same memory, in a quarter of the time that
-a call of torch takes. It gets only operations whose rounding IEEE 754 fixes, so the results are the program's own.
+a view or a constant needs no call at all. Nor does a step that repeats an earlier one, or that changes nothing.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .in_place import Call, InPlaceCalls
 from .program import Program
 from .recorder import Step, traits_of
 
 aten = torch.ops.aten
 
-# Beyond this many numbers in a result, torch's kernels are the faster.
-NUMPY_NUMBERS = 4096
-
-Call = Callable[[], object]
-
-
-def _overloads(name: str, kinds: str) -> list[Any]:
-    return [getattr(getattr(aten, name), kind) for kind in kinds.split()]
-
-
-_ARITHMETIC = {
-    overload: ufunc
-    for name, kinds, ufunc in [
-        ("add", "Tensor Scalar", np.add),
-        ("add_", "Tensor", np.add),
-        ("sub", "Tensor Scalar", np.subtract),
-        ("mul", "Tensor Scalar", np.multiply),
-        ("div", "Tensor Scalar", np.divide),
-        ("neg", "default", np.negative),
-        ("abs", "default", np.absolute),
-        ("reciprocal", "default", np.reciprocal),
-    ]
-    for overload in _overloads(name, kinds)
-}
-# The functions of torch with these names take the operation's arguments, and write to `out`.
-_WITH_OUT = {
-    overload: getattr(torch, name)
-    for kinds, names in {
-        "Tensor Scalar": "add sub mul div le lt ge gt eq ne",
-        "default": "neg abs sgn exp log log1p expm1 sqrt sigmoid tanh lgamma digamma reciprocal clamp cat bmm",
-        "Tensor_Scalar Tensor_Tensor": "pow",
-        "dim_IntList": "sum",
-        "Tensor": "xlogy",
-        "self": "where",
-    }.items()
-    for name in names.split()
-    for overload in _overloads(name, kinds)
+# With this number as their second operand, these give their first.
+_NEUTRAL = {
+    **dict.fromkeys([aten.add.Tensor, aten.add.Scalar, aten.sub.Tensor, aten.sub.Scalar], 0),
+    **dict.fromkeys([aten.mul.Tensor, aten.mul.Scalar, aten.div.Tensor, aten.div.Scalar, aten.pow.Tensor_Scalar], 1),
 }
 
 
@@ -66,23 +33,16 @@ class BoundProgram:
     def __init__(self, program: Program, inputs: Sequence[Tensor]) -> None:
         self._inputs = [tensor.clone() for tensor in inputs]
         self._calls: list[Call] = []
+        self._in_place = InPlaceCalls(self._inputs)
+        self._earlier: dict[Hashable, tuple[Any, Any]] = {}
+        """The result of each step by its function and the identities of its operands, which are kept alive."""
         steps = [instruction.step for instruction in program.instructions if instruction.step]
-        mutated = {storage for step in steps if step.mutates for storage in step.writes}
-        varying = set(range(len(inputs)))
+        self._mutated = {storage for step in steps if step.mutates for storage in step.writes}
+        self._varying = set(range(len(inputs)))
         registers = program.registers(self._inputs)
-        self._buffers = {id(tensor) for tensor in self._inputs}
-        self._arrays: dict[int, np.ndarray] = {}
         for function, fetch, place, _, step in program.instructions:
             operands = fetch(registers)
-            registers[place] = result = function(*operands)
-            if step is None or (step.reads.isdisjoint(varying) and step.writes.isdisjoint(mutated)):
-                continue
-            varying |= step.writes
-            self._buffers.update(map(id, result) if isinstance(place, slice) else [id(result)])
-            if not _is_view(step, operands, result):
-                overwritten = not step.writes.isdisjoint(mutated)
-                call = None if step.kwargs else self._in_place(step, operands, result, overwritten)
-                self._calls.append(call or _copied(step, functools.partial(function, *operands), result))
+            registers[place] = function(*operands) if step is None else self._bind(step, function, operands)
         self._outputs = [registers[slot] for slot in program.outputs]
 
     def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -94,37 +54,45 @@ class BoundProgram:
                 call()
         return self._outputs
 
-    def _in_place(self, step: Step, operands: Sequence[Any], result: Any, overwritten: bool) -> Call | None:
-        """A call that writes straight into `result`, if there is one. Another step may have `overwritten` it."""
-        function = step.function
-        if function in _ARITHMETIC and len(operands) == _ARITHMETIC[function].nin and _suits_numpy(operands, result):
-            arrays = [self._array(operand, result) for operand in operands]
-            return functools.partial(_ARITHMETIC[function], *arrays, self._array(result, result))
-        if function is aten.sum.dim_IntList and operands[0].numel() == result.numel():
-            return self._copy(result.view(operands[0].shape), operands[0])
-        # The zeros around the gradient stay as they are.
-        if function is aten.select_backward.default and not overwritten:
-            return self._copy(result.select(*operands[2:]), operands[0])
-        if function is aten.slice_backward.default and not overwritten:
-            return self._copy(aten.slice.Tensor(result, *operands[2:]), operands[0])
-        if function in _WITH_OUT:
-            return functools.partial(_WITH_OUT[function], *operands, out=result)
-        return None
+    def _bind(self, step: Step, function: Any, operands: Sequence[Any]) -> Any:
+        """Run a step once, and add whatever call renews its result."""
+        overwritten = not step.writes.isdisjoint(self._mutated)
+        if step.reads.isdisjoint(self._varying) and not overwritten:
+            return function(*operands)
+        self._varying |= step.writes
+        may_share_memory = not overwritten and step.reads.isdisjoint(self._mutated) and not step.kwargs
+        signature = step.function, _identities(operands)
+        if may_share_memory and signature in self._earlier:
+            return self._earlier[signature][0]
 
-    def _copy(self, target: Tensor, source: Tensor) -> Call:
-        if _suits_numpy([source], target):
-            return functools.partial(target.numpy().__setitem__, Ellipsis, self._array(source, target))
-        return functools.partial(target.copy_, source)
+        result = function(*operands)
+        if may_share_memory and self._changes_nothing(step, operands, result):
+            result = operands[0].view(result.shape)
+        elif not _is_view(step, operands, result):
+            calls = self._in_place.find(step, function, operands, result, overwritten)
+            self._calls += calls or [_copied(step, functools.partial(function, *operands), result)]
+        self._in_place.add_buffers(result)
+        if may_share_memory:
+            self._earlier[signature] = result, operands
+        return result
 
-    def _array(self, operand: Tensor | float, result: Tensor) -> np.ndarray:
-        """`operand` for NumPy. A buffer shares its memory. A constant may be the user's, and is copied."""
-        if not isinstance(operand, Tensor):
-            return np.array(operand, self._array(result, result).dtype)
-        if id(operand) not in self._buffers:
-            return (operand.expand_as(result) if operand.ndim else operand).detach().clone().numpy()
-        if id(operand) not in self._arrays:
-            self._arrays[id(operand)] = operand.numpy()
-        return self._arrays[id(operand)]
+    def _changes_nothing(self, step: Step, operands: Sequence[Any], result: Any) -> bool:
+        if step.function is aten.sum.dim_IntList:
+            return operands[0].numel() == result.numel() and operands[0].dtype is result.dtype
+        if step.function not in _NEUTRAL or len(operands) != 2:
+            return False
+        first, second = operands
+        if not isinstance(first, Tensor) or (first.shape, first.dtype) != (result.shape, result.dtype):
+            return False
+        if isinstance(second, Tensor) and (second.numel() != 1 or self._in_place.is_buffer(second)):
+            return False
+        return bool(second == _NEUTRAL[step.function])
+
+
+def _identities(things: Sequence[Any]) -> Hashable:
+    return tuple(
+        id(x) if isinstance(x, Tensor) else _identities(x) if isinstance(x, (list, tuple)) else repr(x) for x in things
+    )
 
 
 def _is_view(step: Step, operands: Sequence[Any], result: Any) -> bool:
@@ -135,18 +103,7 @@ def _is_view(step: Step, operands: Sequence[Any], result: Any) -> bool:
     return not may_copy or result.data_ptr() == operands[0].data_ptr()
 
 
-def _suits_numpy(operands: Sequence[Any], result: Tensor) -> bool:
-    """Whether the result is small, and all is of one ordinary dtype, so that no rule of promotion comes into it."""
-    dtype = result.dtype
-    if dtype not in (torch.float64, torch.float32) or result.numel() > NUMPY_NUMBERS:
-        return False
-    return all(
-        x.dtype is dtype and x.layout is torch.strided if isinstance(x, Tensor) else type(x) in (int, float)
-        for x in operands
-    )
-
-
-def _copied(step: Step, call: Callable[[], Any], result: Any) -> Call:
+def _copied(step: Step, call: Call, result: Any) -> Call:
     """`call`, followed by a copy of what it returns into the buffers of `result`."""
     if step.mutates or result is None:
         return call

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -50,10 +49,9 @@ class Kernels:
         if function is aten.mm.default and isinstance(args[1], Tensor):
             return Tensor.mm, [args[0], self._by_columns(args[1])]
         if function is aten.index.Tensor and _is_plain_lookup(args[1]):
-            return functools.partial(_gather, len(args[1]) - 1, args[1][-1]), args[:1]
+            return gather, [args[0], len(args[1]) - 1, args[1][-1]]
         if function in _INDEX_PUTS and args[3:4] == [True] and _is_plain_lookup(args[1]):
-            add = Tensor.scatter_add_ if step.mutates else Tensor.scatter_add
-            return functools.partial(_scatter_add, add, len(args[1]) - 1, args[1][-1]), [args[0], args[2]]
+            return _scatter_add_ if step.mutates else scatter_add, [args[0], len(args[1]) - 1, args[1][-1], args[2]]
         return function._op, args
 
     def _by_columns(self, matrix: Tensor) -> Tensor:
@@ -80,14 +78,22 @@ def _rows_by_point(transposed: Tensor, columns: Tensor) -> Tensor:
     return (columns.mT @ transposed).mT
 
 
-def _spread(index: Tensor, dim: int, like: Tensor) -> Tensor:
+def spread_index(index: Tensor, dim: int, like: Tensor) -> Tensor:
+    """A vector of indices along `dim`, repeated over the other dimensions of `like`."""
     return index.view(-1, *[1] * (like.ndim - dim - 1)).expand(*like.shape[:dim], -1, *like.shape[dim + 1 :])
 
 
-def _gather(dim: int, index: Tensor, source: Tensor) -> Tensor:
-    return source.gather(dim, _spread(index, dim, source))
+def gather(source: Tensor, dim: int, index: Tensor) -> Tensor:
+    """`source` at a vector of indices along `dim`."""
+    return source.gather(dim, spread_index(index, dim, source))
 
 
-def _scatter_add(add: Callable[..., Tensor], dim: int, index: Tensor, target: Tensor, values: Tensor) -> Tensor:
-    index = _spread(index, dim, target)
-    return add(target, dim, index, values.expand_as(index))
+def scatter_add(target: Tensor, dim: int, index: Tensor, values: Tensor) -> Tensor:
+    """`target`, plus `values` at a vector of indices along `dim`."""
+    index = spread_index(index, dim, target)
+    return target.scatter_add(dim, index, values.expand_as(index))
+
+
+def _scatter_add_(target: Tensor, dim: int, index: Tensor, values: Tensor) -> Tensor:
+    index = spread_index(index, dim, target)
+    return target.scatter_add_(dim, index, values.expand_as(index))

@@ -24,7 +24,12 @@ _SIZES = {"size", "sizes", "shape", "stride", "input_sizes", "input_size", "repe
 # These change nothing if they keep the shape.
 _RESHAPES = {getattr(aten, name).default for name in ("detach", "alias", "view", "expand", "_unsafe_view")}
 # These read only the shape or the dtype of a tensor, and need not wait for its numbers.
-_FILLS = {aten.ones_like.default: 1, aten.zeros_like.default: 0, aten.new_zeros.default: 0}
+_FILLS = {
+    aten.ones_like.default: 1,
+    aten.zeros_like.default: 0,
+    aten.new_zeros.default: 0,
+    aten.full_like.default: None,
+}
 _NOTE = "_recorded_as"
 _thread = threading.local()
 
@@ -170,7 +175,8 @@ class _Recorder(Watcher):
         varies = bool(reads)
         if function in _FILLS:
             reads.clear()
-            function, slotted = aten.full.default, [list(result.shape), _FILLS[function]]
+            fill = args[1] if function is aten.full_like.default else _FILLS[function]
+            function, slotted = aten.full.default, [list(result.shape), fill]
             kwargs = {"dtype": result.dtype, "device": result.device}
         if self._mark_sizes(function, slotted) or varies:
             self._add_step(function, slotted, kwargs, args, result, reads)

@@ -23,7 +23,7 @@ BYTES_PER_STEP = 2**18
 MAX_SHARING = 8
 SHARING_BYTES = 2**26
 # Binding a program to buffers costs about what this many calls would save.
-CALLS_BEFORE_BINDING = 3
+CALLS_BEFORE_BINDING = 10
 # Buffers pay while the average result takes less than this. The latest few bindings are kept, each up to a size.
 BOUND_STEP_BYTES = 2**15
 BOUND_BYTES = 2**24
