@@ -10,11 +10,12 @@ import torch
 
 from ..basics.clock import Clock
 from ..basics.errors import check_count
+from ..engine.evaluator import VERIFIED_DRAWS
 from ..engine.layout import quoted
 from ..potentials.base import Potential
-from ..sampling.adequacy import FIRST_DRAWS, examine
+from ..sampling.adequacy import FIRST_DRAWS, Errors, examine
 from ..sampling.importance import MAX_K_HAT, Proposal, smooth
-from ..solvers.modes import Mode, Survey, weigh_modes
+from ..solvers.modes import Mode, Modes, Survey, weigh_modes
 
 # The most draws at which gradients are compared, to rank the sites.
 DEPARTURE_DRAWS = 256
@@ -33,8 +34,8 @@ class Diagnosis:
         num_draws: Draws from the Gaussian.
         log_weight_sd: The sd of the log weights. It is zero for an exact fit.
         elbo: The evidence lower bound, with the standard error `elbo_se`.
-        log_evidence: By importance sampling, with the standard error `log_evidence_se`. Both are too low when the
-            weights collapse.
+        log_evidence: By importance sampling, with the standard error `log_evidence_se`. It counts this mode and its
+            relabellings. Both are too low when the weights collapse.
         mean_error: The largest error of an unconstrained mean, in sds, as importance sampling estimates it, or
             a few HMC transitions where the weights collapse in a large model.
         sd_error: The same for a log sd.
@@ -43,7 +44,7 @@ class Diagnosis:
         verdict: What was found, in words.
         remedy: What to do about it. Empty for a reliable fit.
         other_modes: The share of the mass, as its ELBO puts it, of each other mode that the search found.
-        relabelled: Whether the search met this same mode with its components in another order.
+        relabelled: Whether the density has copies of this mode, with its components in another order.
     """
 
     converged: bool
@@ -94,44 +95,44 @@ def diagnose(
     potential: Potential, fit: Mode, found: Survey | None, unfinished: str | None, num_draws: int | None, seed: int
 ) -> Diagnosis:
     """Compare a fit with the true density. `unfinished` is the message of one that has not converged."""
-    mean, factor = fit.mean, fit.factor
     if num_draws is not None:
         check_count("num_draws", num_draws, minimum=100)
-    modes = weigh_modes(potential, fit, found, seed, Clock()) if unfinished is None else None
+    with potential.shortcuts():
+        while True:
+            diagnosis = _diagnose(potential, fit, found, unfinished, num_draws, seed)
+            if potential.verify(fit.factor.even_draws(fit.mean, VERIFIED_DRAWS, seed)):
+                return diagnosis
+
+
+def _diagnose(
+    potential: Potential, fit: Mode, found: Survey | None, unfinished: str | None, num_draws: int | None, seed: int
+) -> Diagnosis:
+    mean, factor = fit.mean, fit.factor
+    modes = Modes([fit], [1.0], relabelled=False, complete=True)
+    if unfinished is None:
+        modes = weigh_modes(potential, fit, found, seed, Clock())
     with potential.doubled():  # The rounding of a float32 sum would pass for weight, and for evidence.
         adequate, errors, witness, pool = examine(potential, mean, factor, num_draws, seed, Clock())
         num_draws = num_draws or max(min(len(pool), FIRST_DRAWS), len(pool) // 4)
         logs = Proposal.around(mean, factor, False, num_draws, seed).log_weights(potential)
-        departures = _departures(
-            potential, Proposal.around(mean, factor, False, min(DEPARTURE_DRAWS, num_draws // 8), seed)
-        )
-    weights, worst, others = smooth(logs), max(departures.values()), tuple(modes.shares[1:] if modes else ())
+        num_gradients = min(DEPARTURE_DRAWS, num_draws // 8)
+        departures = _departures(potential, Proposal.around(mean, factor, False, num_gradients, seed))
+    weights = smooth(logs)
+    others = tuple(modes.shares[1:])
     adequate = adequate and bool(logs.isfinite().all()) and not others
 
-    culprits = quoted([name for name, value in departures.items() if value >= worst / 2], 3)
-    size = f"{errors.mean:.2f} sd in a mean and {math.expm1(errors.log_sd):.0%} in an sd, in unconstrained space"
-    remedy = f"Call refine() for the posterior itself. For a better Gaussian, reparameterise {culprits}."
-    if factor.family.misses_correlations:
-        remedy = f'{remedy[:-1]}, or use family="dense", which can hold correlations.'
     if unfinished is not None:
-        verdict, remedy = "Unreliable: the optimizer did not converge.", unfinished
+        verdict = "Unreliable: the optimizer did not converge."
+        remedy = unfinished
     elif others:
         verdict = f"Unreliable: the fit converged on one mode, and about {sum(others):.0%} of the mass lies elsewhere."
         remedy = "Call refine(), which weighs the modes and draws from all of them."
-    elif adequate and witness == "HMC":
-        verdict = "Reliable: a few HMC transitions from the Gaussian's draws move no mean or sd by more than 0.1 sd."
-        verdict, remedy = f"{verdict} With so many latents the weights collapse, so the log evidence is too low.", ""
-    elif adequate:
-        verdict, remedy = f"Reliable: the estimated errors are at most {size}.", ""
-    elif witness:
-        verdict = f"Unreliable: the fit converged, but a Gaussian is not good enough. It is off by up to {size}."
     else:
-        verdict = "Unreliable: the fit converged, but the posterior is too far from this Gaussian to measure how far."
+        verdict = _verdict_on_one_mode(adequate, errors, witness)
+        remedy = "" if adequate else _remedy(departures, factor.family.misses_correlations)
 
-    relabelled = modes is not None and modes.relabelled
     log_evidence, log_evidence_se = pool.log_evidence()
-    if modes is not None:
-        log_evidence += math.log(modes.relabellings * modes.modes[0].copies)
+    log_evidence += math.log(modes.relabellings * modes.modes[0].copies)
     return Diagnosis(
         converged=unfinished is None,
         gaussian_is_adequate=adequate,
@@ -146,11 +147,33 @@ def diagnose(
         mean_error=errors.mean,
         sd_error=errors.log_sd,
         departures=departures,
-        verdict=f"{verdict} {RELABELLED}" if relabelled else verdict,
+        verdict=f"{verdict} {RELABELLED}" if modes.relabelled else verdict,
         remedy=remedy,
         other_modes=others,
-        relabelled=relabelled,
+        relabelled=modes.relabelled,
     )
+
+
+def _verdict_on_one_mode(adequate: bool, errors: Errors, witness: str) -> str:
+    """`witness` names the method that measured the `errors`, if any could."""
+    size = f"{errors.mean:.2f} sd in a mean and {math.expm1(errors.log_sd):.0%} in an sd, in unconstrained space"
+    if adequate and witness == "HMC":
+        return (
+            "Reliable: a few HMC transitions from the Gaussian's draws move no mean or sd by more than 0.1 sd. "
+            "With so many latents the weights collapse, so the log evidence is too low."
+        )
+    if adequate:
+        return f"Reliable: the estimated errors are at most {size}."
+    if witness:
+        return f"Unreliable: the fit converged, but a Gaussian is not good enough. It is off by up to {size}."
+    return "Unreliable: the fit converged, but the posterior is too far from this Gaussian to measure how far."
+
+
+def _remedy(departures: dict[str, float], misses_correlations: bool) -> str:
+    worst = max(departures.values())
+    culprits = quoted([name for name, value in departures.items() if value >= worst / 2], 3)
+    alternative = ', or use family="dense", which can hold correlations' if misses_correlations else ""
+    return f"Call refine() for the posterior itself. For a better Gaussian, reparameterise {culprits}{alternative}."
 
 
 def _departures(potential: Potential, proposal: Proposal) -> dict[str, float]:
