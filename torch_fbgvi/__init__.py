@@ -3,7 +3,7 @@
 from . import _released, estimators, geometry  # noqa: F401
 from .basics.errors import FBGVIError, FBGVIWarning
 from .estimators.hessian import smoothness
-from .fitting import bwgd, fit, laplace
+from .fitting import bwgd, fit, infer, laplace
 from .gaussian import FBGVIOptimizer, GaussianVariational
 from .guide import AutoFBGVI
 from .posterior import Posterior, Refined, load
@@ -35,6 +35,7 @@ __all__ = [
     "from_module",
     "from_pyro",
     "geometry",
+    "infer",
     "laplace",
     "load",
     "smoothness",

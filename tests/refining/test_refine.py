@@ -52,10 +52,10 @@ def test_a_skewed_target_is_corrected_by_weights():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_centred_hierarchy_is_recentred_and_keeps_its_sites(seed):
+def test_a_centred_hierarchy_is_followed_and_keeps_its_sites(seed):
     answer, (means, sds) = refined(fit_pyro(centred_schools), seed), exact.eight_schools_moments()
     assert answer.reliable
-    assert answer.method.startswith("partial centring")
+    assert answer.method == "conditional Gaussian and HMC"
     exact.assert_site(answer, "tau", means[1], sds[1])
     draws = answer.sample(4000, seed=0)
     assert ((draws["theta"] - draws["mu"][:, None]) / draws["tau"][:, None]).std() == pytest.approx(1, abs=0.1)
@@ -125,13 +125,21 @@ def test_a_mixture_finds_its_best_optimum_and_ignores_relabellings(seed):
     assert (report.reliable, report.relabelled, report.other_modes) == (True, True, ())
 
 
-def test_a_funnel_that_cannot_be_recentred_is_right_or_flagged(monkeypatch):
+def test_a_funnel_in_a_flat_vector_is_followed():
     def funnel(x):
         return dist.Normal(0.0, 3.0).log_prob(x[0]) + dist.Normal(0.0, x[0].exp()).log_prob(x[1:]).sum()
 
-    monkeypatch.setattr("torch_fbgvi.refining.chains.MAX_CALLS", 1500)
+    answer = refined(fit(fbgvi.from_log_prob(funnel, 10)))
+    neck = answer.sample(4000, seed=0)[:, 0]
+    assert answer.reliable
+    exact.assert_moments(neck.mean(), neck.std(), torch.tensor(0.0), torch.tensor(3.0), 0.1)
+
+
+def test_chains_that_spend_their_budget_are_flagged(monkeypatch):
+    monkeypatch.setattr("torch_fbgvi.sampling.budget.most_calls", lambda target: 0)
+    monkeypatch.setattr("torch_fbgvi.sampling.budget.num_chains", lambda target: 8)
     with pytest.warns(fbgvi.FBGVIWarning, match="not to be trusted"):
-        answer = refined(fit(fbgvi.from_log_prob(funnel, 10)))
+        answer = refined(fit_pyro(centred_schools))
     assert not answer.reliable
     assert "Unreliable" in answer.summary().note
 

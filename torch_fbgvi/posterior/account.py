@@ -13,6 +13,9 @@ _METHODS = {
     "Gaussian": "This is the Gaussian of the fit, unchanged.",
     "importance sampling": "The draws come from a Gaussian with heavier tails, weighted to the true density.",
     "HMC": "The draws come from short HMC chains, started from the Gaussian and whitened by it.",
+    "conditional Gaussian and HMC": (
+        "The draws come from short HMC chains, whitened by a Gaussian that follows the model's spreads."
+    ),
     "mixture": "There are several modes. Each has a Gaussian of its own, corrected and weighted by its mass.",
 }
 _CENTRED = "The hierarchical sites were first partly non-centred, and the Gaussian was fitted again."
@@ -62,4 +65,4 @@ def _remedy(status: str) -> list[str]:
         return []
     if status == "unreliable":
         return ["Remedy: Reparameterise the model, or give it firmer priors."]
-    return ["Remedy: Call refine() again, and let it finish."]
+    return ["Remedy: Run it again, and let it finish."]

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ..basics.clock import Clock
 from ..basics.errors import check_count, warn
@@ -120,25 +120,17 @@ class Posterior:
     def refine(self, seed: int | None = None, progress: bool = True, *, max_seconds: float | None = None) -> Refined:
         """The posterior itself, by the cheapest means that passes its own check. It warns if none does.
 
-        In order, those are this Gaussian as it is, importance correction, partial centring and a refit, and many short
-        HMC chains, for each mode that holds mass. Ctrl-C returns what there is so far, marked as unreliable.
+        In order, those are this Gaussian as it is, importance correction, and HMC chains under a Gaussian that follows
+        the spreads, for each mode that holds mass. Ctrl-C returns what there is so far, marked as unreliable.
 
         Args:
             seed: Makes it repeatable and leaves the global generator alone. None takes a seed from that generator.
             progress: Whether to show what it is doing.
             max_seconds: After this time it returns what there is, with the status "max_seconds".
         """
-        clock, seed = Clock(max_seconds), resolve_seed(seed)
-
-        def job(potential: Potential) -> tuple[Answer, str]:
-            with tqdm(desc="Refining", bar_format="{desc} [{elapsed}]", disable=not progress) as bar:
-                announce = lambda means: bar.set_description_str(f"Refining: {means}")  # noqa: E731
-                return ladder.refine(potential, self._mode(), self._survey, self.converged, seed, clock, announce)
-
-        with self.potential.parameters.at(self.params):
-            refined = Refined(self, *self.potential.run_together(job))
-        if not refined.reliable:
-            warn(f"The refined answer is not to be trusted ({refined.status}). {refined.message}")
+        clock = Clock(max_seconds)
+        refined = self._refine(resolve_seed(seed), clock, progress)
+        refined._warn_if_unreliable()
         return refined
 
     @ordinary_modes()
@@ -170,6 +162,12 @@ class Posterior:
     def save(self, path: PathLike) -> None:
         """Write the fit to a file for `load`, atomically. The file holds neither the model nor its data."""
         files.write(path, self._result(), self.potential)
+
+    def _refine(self, seed: int, clock: Clock, progress: bool, better_fit_gradients: float = math.inf) -> Refined:
+        start = ladder.Start(self._mode(), self._survey, self.converged, better_fit_gradients)
+        with self.potential.parameters.at(self.params):
+            answer, status = self.potential.run_together(lambda each: ladder.refine(each, start, seed, clock, progress))
+        return Refined(self, answer, status)
 
     def _note(self) -> str:
         return "" if self.converged else f"The fit has not converged ({self.status}). {self.message}"
@@ -224,8 +222,8 @@ class Refined(Posterior):
 
     Attributes:
         reliable: Whether the answer passed its own check.
-        method: "Gaussian", "importance sampling", "HMC" or "mixture". The middle two may begin with
-            "partial centring and".
+        method: "Gaussian", "importance sampling", "conditional Gaussian and HMC", "HMC" or "mixture". In a file
+            from an earlier release it may begin with "partial centring and".
         status: "converged", "unreliable", "interrupted" or "max_seconds".
         message: The verdict in a sentence.
         effective_sample_size: For the worst unconstrained coordinate.
@@ -281,6 +279,10 @@ class Refined(Posterior):
             return arviz_export.to_arviz(
                 self.potential, points.to(self.potential.dtype), resolve_seed(seed), statistics
             )
+
+    def _warn_if_unreliable(self) -> None:
+        if not self.reliable:
+            warn(f"The refined answer is not to be trusted ({self.status}). {self.message}")
 
     def _note(self) -> str:
         return "" if self.reliable else self.message

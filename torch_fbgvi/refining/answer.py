@@ -2,19 +2,9 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from torch import Tensor
-
-from ..sampling.importance import KEPT_NUMBERS
-
-# The Monte Carlo error, in sds, that the worst coordinate should stay under, and the effective draws for any size.
-TARGET_ERROR = 0.075
-FEWEST_DRAWS = 2000
-# Draws that fall short of the target still pass with this share of it.
-PASSING_SHARE = 0.4
 
 
 class Answer(NamedTuple):
@@ -32,16 +22,8 @@ class Answer(NamedTuple):
     statistics: dict[str, Tensor] | None = None
     """The sampler's, of shape (transitions, chains). The draws are in that order."""
 
-    def blocks(self, size: int) -> Iterator[Tensor]:
-        """The draws, `size` at a time."""
-        return iter(()) if self.offsets is None else (self.centre + block for block in self.offsets.split(size))
-
-
-def most_draws(dim: int) -> int:
-    """How many can be kept."""
-    return max(256, KEPT_NUMBERS // dim)
-
-
-def wanted_draws(dim: int) -> float:
-    """The effective draws at which the largest of d errors is within the target, as far as memory allows."""
-    return min(max(FEWEST_DRAWS, 2 * math.log(2 * dim) / TARGET_ERROR**2), most_draws(dim) / 2)
+    def with_log_evidence(self, estimate: tuple[float, float] | None) -> Answer:
+        """With this log evidence and its standard error, if there is one."""
+        if estimate is None:
+            return self
+        return self._replace(evidence=self.evidence | {"log_evidence": estimate[0], "log_evidence_se": estimate[1]})

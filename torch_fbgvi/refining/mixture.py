@@ -7,47 +7,48 @@ p exactly, whether or not the modes overlap. Each is about as near to its Gaussi
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..basics.tensors import make_generator
-from ..potentials.base import Cost, Evaluation, Potential, Term
-from ..sampling.importance import Proposal, choose, compact
+from ..engine.target import Cost, Evaluation, Target
+from ..sampling.importance import choose, compact, most_draws
 from ..solvers.modes import Mode
-from .answer import Answer, most_draws
+from .answer import Answer
 
-# Draws on each side of the bridge that weighs a part, and the largest standard error of a share that passes.
-WEIGHING_DRAWS = 4096
+# The largest standard error of a mode's share that passes.
 MAX_SHARE_ERROR = 0.015
 # A part with less of the mass than this casts no doubt on the whole.
 NEGLIGIBLE = 1e-3
+# The error, in nats, of a part that has only its ELBO to be weighed by.
+ELBO_ERROR = 2.0
 
 
-class Part(Potential):
+class Part(Target):
     """V - log rₖ."""
 
-    def __init__(self, whole: Potential, modes: list[Mode], index: int) -> None:
+    def __init__(self, whole: Target, modes: list[Mode], index: int) -> None:
         super().__init__(whole.layout)
-        self._whole, self._modes, self._index = whole, modes, index
-
-    def terms(self) -> Iterable[Term]:
-        raise NotImplementedError("A part is only evaluated.")
-
-    def constrain(self, points: Tensor) -> Any:
-        return self._whole.constrain(points)
+        self._whole = whole
+        self._modes = modes
+        self._index = index
 
     @property
     def cost(self) -> Cost:
         return self._whole.cost
 
+    def couplings(self, point: Tensor, most_edges: int) -> Tensor | None:
+        """Those of V. The responsibility is nearly constant where the part has its mass."""
+        return self._whole.couplings(point, most_edges)
+
     def values(self, points: Tensor) -> Tensor:
         return self._whole.values(points) - self._responsibilities(points)[0][self._index]
 
     def evaluate(self, points: Tensor, with_parameters: bool = False) -> Evaluation:
-        (values, gradients, rest), (logs, whites) = self._whole.evaluate(points), self._responsibilities(points)
+        self.num_gradients += len(points)
+        values, gradients, rest = self._whole.evaluate(points)
+        logs, whites = self._responsibilities(points)
         for index, (mode, log, white) in enumerate(zip(self._modes, logs, whites, strict=True)):
             gradients += (float(index == self._index) - log.exp())[:, None] * mode.factor.push(white)
         return Evaluation(values - logs[self._index], gradients, rest)
@@ -58,44 +59,42 @@ class Part(Potential):
         return torch.stack(logs).log_softmax(0), whites
 
 
-def log_mass(part: Part, mode: Mode, answer: Answer, seed: int) -> tuple[float, float]:
-    """With its standard error, by Meng and Wong's bridge between the part's draws and its Gaussian's."""
-    points, weights = _draws(answer)
-    count = min(WEIGHING_DRAWS, len(points))
-    points = points[choose(weights, count, make_generator(points.device, seed, "bridge"))]
-    own = -part.values(points) - mode.factor.log_density(mode.factor.whiten(points - mode.mean))
-    other = Proposal.around(mode.mean, mode.factor, False, count, seed).log_weights(part)
-    level = own.new_tensor(mode.elbo)
-    for _ in range(100):
-        up, down = (other - level).sigmoid(), (level - own).sigmoid()
-        level = level + (up.mean() / down.mean()).log()
-    effective = min(count, answer.evidence["effective_sample_size"])
-    return float(level), math.sqrt((up / up.mean()).var() / count + (down / down.mean()).var() / effective)
-
-
-def join(answers: list[Answer], masses: list[tuple[float, float]], centre: Tensor, seed: int) -> Answer:
-    """One answer from those for the parts."""
-    logs, errors = centre.new_tensor(masses).unbind(1)
-    shares, offsets, weights = logs.nan_to_num(-math.inf).softmax(0), [], []
-    for answer, share in zip(answers, shares, strict=True):
-        points, own = _draws(answer)
-        if len(points) > (most := most_draws(len(centre)) // len(answers)):
-            points, own = points[choose(own, most, make_generator(own.device, seed))], own.new_full((most,), 1 / most)
-        offsets.append(compact(points - centre))
-        weights.append(share * own)
+def join(answers: list[Answer], modes: list[Mode], seed: int) -> Answer:
+    """One answer from those for the parts, each weighted by its evidence."""
+    centre = modes[0].mean
+    log_masses, errors = centre.new_tensor(list(map(_log_mass, answers, modes))).unbind(1)
+    shares = log_masses.softmax(0)
+    most = most_draws(len(centre)) // len(answers)
+    offsets, weights = zip(*(_draws(answer, centre, most, seed) for answer in answers), strict=True)
     effective = centre.new_tensor([answer.evidence["effective_sample_size"] for answer in answers])
     evidence = {"effective_sample_size": float(1 / (shares**2 / effective).sum()), "mode_weights": shares.tolist()}
     if chained := [answer.evidence for answer in answers if "r_hat" in answer.evidence]:
         evidence["r_hat"] = max(each["r_hat"] for each in chained)
         evidence["num_divergences"] = sum(each["num_divergences"] for each in chained)
-    doubts = [
-        answer.doubt for answer, share in zip(answers, shares, strict=True) if answer.doubt and share > NEGLIGIBLE
-    ]
+    doubts = [answer.doubt for answer, share in zip(answers, shares, strict=True) if share > NEGLIGIBLE]
     if not (shares * (1 - shares) * errors).norm() <= MAX_SHARE_ERROR:
         doubts.append("the weights of the modes are uncertain")
-    return Answer("mixture", doubts[0] if doubts else "", evidence, centre, torch.cat(offsets), torch.cat(weights))
+    joined = torch.cat([share * own for share, own in zip(shares, weights, strict=True)])
+    answer = Answer("mixture", next(filter(None, doubts), ""), evidence, centre, torch.cat(offsets), joined)
+    estimate = float(log_masses.logsumexp(0)), float((shares * errors).norm())
+    return answer if answer.doubt else answer.with_log_evidence(estimate)
 
 
-def _draws(answer: Answer) -> tuple[Tensor, Tensor]:
-    points = torch.cat([*answer.blocks(WEIGHING_DRAWS)])
-    return points, points.new_full((len(points),), 1 / len(points)) if answer.weights is None else answer.weights
+def _log_mass(answer: Answer, mode: Mode) -> tuple[float, float]:
+    """With its standard error."""
+    evidence = answer.evidence
+    log_mass = evidence.get("log_evidence", mode.elbo) + math.log(mode.copies)
+    return log_mass, evidence.get("log_evidence_se", ELBO_ERROR)
+
+
+def _draws(answer: Answer, centre: Tensor, most: int, seed: int) -> tuple[Tensor, Tensor]:
+    """At most `most` offsets from `centre`, and their weights."""
+    assert answer.centre is not None
+    assert answer.offsets is not None
+    offsets, weights = answer.offsets, answer.weights
+    if weights is None:
+        weights = centre.new_full((len(offsets),), 1 / len(offsets))
+    if len(offsets) > most:
+        offsets = offsets[choose(weights, most, make_generator(centre.device, seed))]
+        weights = centre.new_full((most,), 1 / most)
+    return compact(answer.centre - centre) + offsets, weights

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 
-from ..sampling.importance import CACHED_NUMBERS, Pool
-from .answer import Answer, most_draws, wanted_draws
+from ..sampling.importance import CACHED_NUMBERS, Pool, most_draws
+from .answer import Answer
 
 # Below this share of effective draws, chains are the cheaper means, and the safer one.
 LEAST_EFFICIENCY = 0.04
@@ -14,18 +16,25 @@ SAFE_K_HAT = 0.6
 # A tail whose largest weight is within this multiple of the average is harmless, whatever its shape.
 SAFE_PEAK = 10.0
 FIRST_DRAWS = 2048
+# Weighted draws need no gradient and no warm-up, so they aim at a smaller error than chains do: this many sds in the
+# worst of d coordinates, and never fewer effective draws than the number below.
+TARGET_ERROR = 0.075
+FEWEST_DRAWS = 2000
 
 
-def correct(pool: Pool, least_efficiency: float = LEAST_EFFICIENCY) -> Answer | None:
+def correct(pool: Pool) -> Answer | None:
     """Grow `pool`, or one adapted from it, until its draws are worth enough. None if they cannot be."""
-    dim, adapted = len(pool.proposal.mean), False
-    wanted, most = wanted_draws(dim), min(most_draws(dim), int(wanted_draws(dim) / least_efficiency))
+    dim = len(pool.proposal.mean)
+    wanted = min(max(FEWEST_DRAWS, 2 * math.log(2 * dim) / TARGET_ERROR**2), most_draws(dim) / 2)
+    most = min(most_draws(dim), int(wanted / LEAST_EFFICIENCY))
+    adapted = False
     while True:
         weights, effective = pool.weights, _effective_draws(pool)
         safe = weights.k_hat <= SAFE_K_HAT or float(weights.normalized.max()) * len(pool) <= SAFE_PEAK
         if safe and effective >= wanted:
             evidence = {"effective_sample_size": effective, "k_hat": weights.k_hat}
-            return Answer("importance sampling", "", evidence, pool.proposal.mean, pool.offsets, weights.normalized)
+            answer = Answer("importance sampling", "", evidence, pool.proposal.mean, pool.offsets, weights.normalized)
+            return answer.with_log_evidence(pool.log_evidence())
         needed = len(pool) * wanted / effective
         if not adapted and pool.can_adapt() and (not safe or needed > 3 * max(wanted, len(pool))):
             pool, adapted = pool.adapted(min(most, int(2.5 * wanted))), True

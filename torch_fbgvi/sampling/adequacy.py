@@ -10,11 +10,13 @@ from torch import Tensor
 
 from ..basics.clock import Clock
 from ..basics.tensors import make_generator
+from ..engine.coordinates import Transformed
+from ..engine.target import Target
 from ..families import Factor
 from ..families.draws import normal
-from ..potentials.base import Potential
 from .hmc import Chains
 from .importance import CACHED_NUMBERS, KEPT_NUMBERS, Pool, Proposal
+from .preconditioner import Affine, Preconditioner
 
 # The error in a mean (in sds) or in a log sd beyond which the Gaussian is called wrong.
 MAX_ERROR = 0.1
@@ -35,6 +37,7 @@ FIRST_COUNTED = 3
 # Chains that need more steps in a transition, or accept less than the second number, are far from their Gaussian.
 MOST_STEPS = 8
 LEAST_ACCEPTANCE = 0.5
+WITNESS_ACCEPTANCE = 0.75
 
 
 class Errors(NamedTuple):
@@ -59,7 +62,7 @@ class Adequacy(NamedTuple):
 
 
 def examine(
-    potential: Potential, mean: Tensor, factor: Factor, num_draws: int | None, seed: int, clock: Clock
+    potential: Target, mean: Tensor, factor: Factor, num_draws: int | None, seed: int, clock: Clock
 ) -> Adequacy:
     """Judge N(mean, L Lᵀ), on `num_draws` draws or on as many as it takes."""
     dim = len(mean)
@@ -110,7 +113,7 @@ def _weighted_errors(pool: Pool) -> Errors:
     return Errors(*torch.stack([*errors.amax(1), least, most]).tolist())
 
 
-def _chance(potential: Potential, like: Tensor) -> Tensor:
+def _chance(potential: Target, like: Tensor) -> Tensor:
     """For each coordinate, the largest of its site's errors by chance, in standard errors.
 
     A site with a few entries, such as a spread, gets no allowance for the thousands beside it.
@@ -118,25 +121,24 @@ def _chance(potential: Potential, like: Tensor) -> Tensor:
     return torch.cat([like.new_full((size,), math.sqrt(2 * math.log(size or 1))) for size in potential.layout.sizes])
 
 
-def _moved_errors(potential: Potential, mean: Tensor, factor: Factor, seed: int, clock: Clock) -> Errors | None:
+def _moved_errors(potential: Target, mean: Tensor, factor: Factor, seed: int, clock: Clock) -> Errors | None:
     """HMC moves no moment of draws that are right. None if its chains can hardly move at all.
 
     Each chain has a shadow that takes the same momenta under the Gaussian itself, and so shares most of its noise.
     """
     generator, sds = make_generator(mean.device, seed, "witness"), factor.marginal_sds()
     shadow = normal(WITNESSES, len(mean), generator, mean.dtype)
-    chains, sums, acceptance = (
-        Chains(potential, mean, factor, shadow, generator),
-        shadow.new_zeros(2, *shadow.shape),
-        0.0,
-    )
+    chains = Chains(Transformed(potential, Affine(mean, factor)), Preconditioner.identity(mean), shadow, generator)
+    sums = shadow.new_zeros(2, *shadow.shape)
+    acceptance = 0.0
     for index in range(TRANSITIONS):
-        if chains.path / chains.step_size > MOST_STEPS:
+        if chains.mean_steps > MOST_STEPS:
             return None
-        move = chains.move(clock, target=0.7)
+        move = chains.move(clock)
+        chains.adapt_step_size(move, WITNESS_ACCEPTANCE, gain=2 / (4 + index))
         shadow = move.angle.cos()[:, None] * shadow + move.angle.sin()[:, None] * move.momentum
         if index >= FIRST_COUNTED:
-            true, gaussian = factor.color(chains.white) / sds, factor.color(shadow) / sds
+            true, gaussian = (chains.position.points - mean) / sds, factor.color(shadow) / sds
             sums += torch.stack([true - gaussian, true.square() - gaussian.square()]) / (TRANSITIONS - FIRST_COUNTED)
             acceptance += float(move.acceptance.mean()) / (TRANSITIONS - FIRST_COUNTED)
     (first, second), noise = sums.mean(1), sums.std(1) / WITNESSES**0.5

@@ -1,30 +1,66 @@
-"""Many HMC chains in lockstep, in the coordinates z that whiten a Gaussian.
+"""Many HMC chains in lockstep, in coordinates where the target is roughly a standard normal.
 
-The integrator follows the Gaussian's own flow exactly, as a rotation, and kicks only by what V adds to it. So the
-step size depends on how far the target is from the Gaussian, and not on the dimension.
+The integrator follows that normal's own flow exactly, as a rotation, and kicks only by what V adds to it. So the step
+size depends on how far the target is from the normal, and not on the dimension.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..basics.clock import Clock
-from ..families import Factor
+from ..engine.coordinates import Transformed
 from ..families.draws import normal
-from ..potentials.base import Potential
+from .preconditioner import Preconditioner
 
-# An energy error beyond this many nats is no inaccuracy: the trajectory has left the posterior.
-DIVERGENCE = 1000.0
 # A quarter turn takes a Gaussian to an independent draw.
 QUARTER_TURN = math.pi / 2
-# The most steps in one trajectory.
-MAX_STEPS = 96
-# The share of chains that take a much smaller step in each transition, which frees one that is stuck in a neck.
-TIMID_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class _Integration:
+    divergence: float = 1000.0
+    """An energy error beyond this many nats is no inaccuracy: the trajectory has left the posterior."""
+    first_step_size: float = 0.5
+    largest_step_size: float = 1.8
+    least_change: float = 0.4
+    most_change: float = 2.0
+    """Bounds on the factor by which one transition can change the step size."""
+    most_steps: int = 128
+    """In one trajectory."""
+    jitter: float = 0.3
+    """Each chain's step size varies by up to this share, so that no coordinate keeps returning to its start."""
+    small_step_share: float = 0.1
+    small_step: float = 0.3
+    """That share of the chains takes a step this much smaller, which frees one that is stuck in a neck."""
+
+
+INTEGRATION = _Integration()
+
+
+class Position(NamedTuple):
+    """Where the chains are. `values` has shape (chains,), and the others (chains, d)."""
+
+    white: Tensor
+    values: Tensor
+    force: Tensor
+    """What the normal's flow leaves out."""
+    target_points: Tensor
+    target_gradients: Tensor
+    """In the target's coordinates, which the preconditioner leads to."""
+    points: Tensor
+    """In the model's own coordinates."""
+
+    def where(self, taken: Tensor, other: Position) -> Position:
+        """This position for the chains that `taken` marks, and `other` for the rest."""
+        masks = (taken if own.ndim == 1 else taken[:, None] for own in self)
+        return Position(*map(torch.where, masks, self, other))
 
 
 class Transition(NamedTuple):
@@ -42,60 +78,95 @@ class Transition(NamedTuple):
 class Chains:
     """The states of the chains, and their common step size and path length.
 
-    Attributes:
-        white: z, of shape (chains, d).
-        values: V there.
+    Args:
+        target: The posterior, in the coordinates of some map.
+        preconditioner: From the chains' coordinates to those.
+        white: The starts, of shape (chains, d).
+        generator: For the momenta.
     """
 
     def __init__(
-        self, potential: Potential, mean: Tensor, factor: Factor, white: Tensor, generator: torch.Generator
+        self, target: Transformed, preconditioner: Preconditioner, white: Tensor, generator: torch.Generator
     ) -> None:
-        self.potential, self.mean, self.factor, self.generator = potential, mean, factor, generator
-        self.step_size, self.path, self.num_calls = 0.6, QUARTER_TURN, 0
-        self.white = white
-        self.values, self._force = self._evaluate(white)
-        for _ in range(10):  # A start where the density is zero moves towards the mean.
-            if (outside := self.values.isinf()).any():
-                self.white = torch.where(outside[:, None], self.white / 2, self.white)
-                self.values, self._force = self._evaluate(self.white)
+        self.target = target
+        self.preconditioner = preconditioner
+        self.generator = generator
+        self.step_size = INTEGRATION.first_step_size
+        self.path = QUARTER_TURN
+        self.num_calls = 0
+        self._spare_steps = 0.5
+        self.position = self._at(white)
+        for _ in range(10):  # A start where the density is zero moves towards the centre.
+            outside = ~self.position.values.isfinite()
+            if not outside.any():
+                break
+            self.position = self._at(self.position.white / 2).where(outside, self.position)
 
-    def points(self) -> Tensor:
-        """x for each chain."""
-        return self.mean + self.factor.color(self.white)
+    def __len__(self) -> int:
+        return len(self.position.white)
 
-    def whiten_by(self, mean: Tensor, factor: Factor) -> None:
-        """Go on in the coordinates of another Gaussian."""
-        self.white, self.mean, self.factor = factor.whiten(self.points() - mean), mean, factor
-        self.values, self._force = self._evaluate(self.white)
+    @property
+    def mean_steps(self) -> float:
+        """In one trajectory."""
+        return min(INTEGRATION.most_steps, max(1.0, self.path / self.step_size))
 
-    def move(self, clock: Clock, target: float | None = None) -> Transition:
-        """One transition. With a `target` acceptance rate, it also adapts the step size."""
-        white, force = self.white, self._force
-        count = min(MAX_STEPS, math.ceil(self.path / self.step_size))
-        jitter, timid, level = torch.rand(3, len(white), generator=self.generator, device=white.device).to(white)
-        size = min(self.step_size, self.path / count) * (0.7 + 0.6 * jitter) * torch.where(timid < TIMID_SHARE, 0.3, 1)
-        size = size[:, None]
-        cos, sin, first = size.cos(), size.sin(), normal(*white.shape, self.generator, white.dtype)  # type: ignore[call-arg]
-        momentum = first.addcmul(force, size, value=0.5)
-        for step in range(count):
-            clock.check()
-            white, momentum = (cos * white).addcmul_(sin, momentum), momentum.mul_(cos).addcmul_(sin, white, value=-1)
-            values, force = self._evaluate(white)
-            momentum.addcmul_(force, size, value=1.0 if step < count - 1 else 0.5)
-        energy = self.values + first.square().sum(1) / 2
-        error = (values + momentum.square().sum(1) / 2 - energy).nan_to_num_(torch.inf, torch.inf, -torch.inf)
+    def precondition(self, preconditioner: Preconditioner) -> None:
+        """Go on from the same points in other coordinates."""
+        self.preconditioner = preconditioner
+        self.position = self._at(preconditioner.inverse(self.position.target_points))
+
+    def move(self, clock: Clock) -> Transition:
+        """One transition. If the time runs out, the chains stay where they were."""
+        start = self.position
+        num_steps = self._next_steps()
+        count, dim = start.white.shape
+        uniforms = torch.rand(3, count, generator=self.generator, device=start.white.device).to(start.white)
+        sizes = self._step_sizes(*uniforms[:2])
+        first_momentum = normal(count, dim, self.generator, start.white.dtype)
+        end, momentum = self._integrate(first_momentum, sizes[:, None], num_steps, clock)
+        energy = start.values + first_momentum.square().sum(1) / 2
+        error = (end.values + momentum.square().sum(1) / 2 - energy).nan_to_num_(torch.inf, torch.inf, -torch.inf)
         acceptance = (-error).clamp_(max=0.0).exp_()
-        accepted = level < acceptance
-        self.values = torch.where(accepted, values, self.values)
-        self.white = torch.where(accepted[:, None], white, self.white)
-        self._force = torch.where(accepted[:, None], force, self._force)
-        if target is not None:
-            miss = (float(acceptance.mean()) - target) / (1 - target)
-            self.step_size = min(self.path, self.step_size * math.exp(0.25 * max(miss, -3.0)))
-        return Transition(acceptance, error > DIVERGENCE, energy, count * size[:, 0] * accepted, first, count)
+        accepted = uniforms[2] < acceptance
+        self.position = end.where(accepted, start)
+        angle = num_steps * sizes * accepted
+        return Transition(acceptance, error > INTEGRATION.divergence, energy, angle, first_momentum, num_steps)
 
-    def _evaluate(self, white: Tensor) -> tuple[Tensor, Tensor]:
-        """V, and the force that the Gaussian's flow leaves out."""
+    def adapt_step_size(self, move: Transition, wanted_acceptance: float, gain: float) -> None:
+        """Move the step size towards the one at which that share is accepted. A `gain` of one goes all the way."""
+        excess = _energy_error_sd(float(move.acceptance.mean())) / _energy_error_sd(wanted_acceptance)
+        change = min(max(excess**-0.5, INTEGRATION.least_change), INTEGRATION.most_change)
+        self.step_size = min(INTEGRATION.largest_step_size, self.step_size * change**gain)
+
+    def _next_steps(self) -> int:
+        """Whole numbers whose average is `mean_steps`."""
+        whole, self._spare_steps = divmod(self._spare_steps + self.mean_steps, 1)
+        return int(whole)
+
+    def _step_sizes(self, for_jitter: Tensor, for_small: Tensor) -> Tensor:
+        sizes = self.step_size * (1 + INTEGRATION.jitter * (2 * for_jitter - 1))
+        return torch.where(for_small < INTEGRATION.small_step_share, INTEGRATION.small_step * sizes, sizes)
+
+    def _integrate(self, momentum: Tensor, sizes: Tensor, num_steps: int, clock: Clock) -> tuple[Position, Tensor]:
+        position = self.position
+        cos, sin = sizes.cos(), sizes.sin()
+        momentum = momentum.addcmul(position.force, sizes, value=0.5)
+        for step in range(num_steps):
+            clock.check()
+            white = (cos * position.white).addcmul_(sin, momentum)
+            momentum.mul_(cos).addcmul_(sin, position.white, value=-1)
+            position = self._at(white)
+            momentum.addcmul_(position.force, sizes, value=1.0 if step < num_steps - 1 else 0.5)
+        return position, momentum
+
+    def _at(self, white: Tensor) -> Position:
         self.num_calls += 1
-        values, gradients = self.potential.evaluate_apart(self.mean + self.factor.color(white))
-        return values, white - self.factor.pull(gradients)
+        mapped = self.preconditioner.forward(white)
+        values, gradients, points = self.target.visit(mapped.points)
+        force = white - mapped.pull(gradients)
+        return Position(white, values - mapped.log_determinant, force, mapped.points, gradients, points)
+
+
+def _energy_error_sd(acceptance: float) -> float:
+    """Of a normal energy error at which this share is accepted. It grows as the square of the step size."""
+    return -2 * NormalDist().inv_cdf(min(max(acceptance, 1e-6), 1 - 1e-6) / 2)

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..basics.clock import Clock
 from ..basics.errors import FitError, warn
 from ..basics.tensors import CPU, make_generator
+from ..engine.target import Target
 from ..families import Factor
 from ..families.draws import MIN_PAIRS, normal
 from ..potentials.base import Potential
@@ -123,11 +124,16 @@ class Proposal:
         """x for each z."""
         return self.mean + self.factor.color(white)
 
-    def log_weights(self, potential: Potential) -> Tensor:
+    def log_weights(self, potential: Target) -> Tensor:
         """log(exp(-V) / proposal) at each draw."""
         return torch.cat(
             [-potential.values(self.points(white)) - log_density for white, log_density, _ in self.blocks()]
         )
+
+
+def most_draws(dim: int) -> int:
+    """How many can be kept."""
+    return max(256, KEPT_NUMBERS // dim)
 
 
 def compact(offsets: Tensor) -> Tensor:
@@ -144,7 +150,7 @@ class Pool:
         gaussian_logs: The same with the Gaussian in the place of exp(-V). They serve as a control variate.
     """
 
-    def __init__(self, potential: Potential, proposal: Proposal, clock: Clock) -> None:
+    def __init__(self, potential: Target, proposal: Proposal, clock: Clock) -> None:
         self.potential, self.proposal, self._clock = potential, proposal, clock
         self.offsets, self.logs, self.gaussian_logs = compact(proposal.mean[None][:0]), *[proposal.mean[:0]] * 2
         self.grow(proposal.count)

@@ -1,0 +1,163 @@
+"""`infer`: from a potential to a checked posterior, with no more fitting than that needs.
+
+Refinement corrects whatever the fit leaves, so the fit ends as soon as it is near its optimum, and is only diagonal
+where a full one would be dear. If refinement finds that a better fit is the cheaper way on, it gets one.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from .. import families
+from ..basics.clock import Clock
+from ..basics.errors import InputError
+from ..basics.tensors import make_generator, ordinary_modes, resolve_seed
+from ..engine.target import RANDOM_DENSITY
+from ..families import Diagonal, Family
+from ..families.draws import normal
+from ..posterior import Posterior, Refined, files
+from ..posterior.files import Result
+from ..potentials.base import Potential, check_potential
+from ..refining.answer import Answer
+from ..refining.ladder import FIT_FURTHER, cut_short
+from ..solvers import causes
+from ..solvers.adaptive import MAX_DRAWS, AdaptiveSolver
+from ..solvers.base import Iterate, Outcome
+from .loop import Loop
+from .methods import MAX_STEPS, TOLERANCE
+
+
+@dataclass(frozen=True)
+class _Economy:
+    near: float = 0.3
+    """The fit ends with the first step that is shorter than this, in sds."""
+    most_steps: int = 150
+    """A fit that is still far after these is left to the chains."""
+    most_draws: int = 2**12
+    dear_pairs: int = 200
+    """A family whose steps need more pairs of draws than this is not the first to be tried."""
+    steps_of_a_fit: int = 30
+    """From which the cost of one is estimated."""
+    checked_draws: int = 32
+    """The model's arguments are checked against their bounds at these."""
+
+
+ECONOMY = _Economy()
+
+_ROUGH = Outcome("rough", "It went only as far as infer needed. For the best Gaussian, call fit.")
+
+
+@ordinary_modes()
+def infer(
+    potential: Potential, *, seed: int | None = None, progress: bool = True, max_seconds: float | None = None
+) -> Refined:
+    """The posterior itself, checked, in one call. It warns if the answer is not to be trusted.
+
+    It takes the cheapest means that passes its own check: a Gaussian, importance sampling, or HMC in coordinates
+    where a conditional Gaussian has removed the funnels. Ctrl-C returns what there is so far, marked as unreliable.
+
+    Args:
+        potential: From `from_pyro`, `from_log_prob`, `from_module` or `from_data`. Its parameters are learned first.
+        seed: Makes it repeatable and leaves the global generator alone. None takes a seed from that generator.
+        progress: Whether to show what it is doing.
+        max_seconds: After this time it returns its best draws so far, with the status "max_seconds".
+
+    Raises:
+        FBGVIError: For a bad option, an improper posterior, or a model whose latents change.
+    """
+    clock = Clock(max_seconds)
+    seed = resolve_seed(seed)
+    check_potential(potential).check_context()
+    with potential.shortcuts():
+        run = functools.partial(_fit, seed=seed, clock=clock, progress=progress)
+        result, better_fit_gradients = potential.run_together(functools.partial(run, earlier=None))
+        refined = _refine(Posterior(potential, result), better_fit_gradients, seed, clock, progress)
+        if refined.status == FIT_FURTHER:
+            result, _ = potential.run_together(functools.partial(run, earlier=result))
+            further = _refine(Posterior(potential, result), math.inf, seed, clock, progress)
+            refined = _with_more_draws(further, refined)
+    refined._warn_if_unreliable()
+    potential.parameters.assign(refined.params)  # After the warning, which may raise.
+    return refined
+
+
+def _refine(fit: Posterior, better_fit_gradients: float, seed: int, clock: Clock, progress: bool) -> Refined:
+    if fit.status in ("interrupted", "max_seconds"):
+        return Refined(fit, cut_short(Answer("Gaussian", "the fit is unfinished", {}), fit.status), fit.status)
+    return fit._refine(seed, clock, progress, better_fit_gradients)
+
+
+def _with_more_draws(further: Refined, first: Refined) -> Refined:
+    """`further`, unless it was cut short before it had draws as good as those of the first pilot."""
+    stopped = further.status in ("interrupted", "max_seconds")
+    if stopped and (further.effective_sample_size or 0) < (first.effective_sample_size or 0):
+        return Refined(first.fit, cut_short(first._answer, further.status), further.status)
+    return further
+
+
+def _fit(potential: Potential, earlier: Result | None, seed: int, clock: Clock, progress: bool) -> tuple[Result, float]:
+    """A fit, or one that improves on the `earlier`, and the gradients that a better one would take."""
+    learns = len(potential.parameters) > 0
+    full = _full_family(potential)
+    pairs = math.inf if full is None else full.least_pairs(potential.dim)
+    economises = earlier is None and pairs > ECONOMY.dear_pairs and not learns
+    family = Diagonal if full is None or economises else full
+    # Learned parameters are part of the answer, and no refinement corrects them.
+    to_the_end = learns or (earlier is not None and earlier.factor.family.name == family.name)
+
+    def solver(start: Iterate | None) -> AdaptiveSolver:
+        if to_the_end:
+            return AdaptiveSolver(potential, start, family, True, TOLERANCE, MAX_DRAWS, seed)
+        return _RoughSolver(potential, start, family, True, TOLERANCE, ECONOMY.most_draws, seed)
+
+    settings = {"lr": None, "seed": seed}
+    most_steps = MAX_STEPS if to_the_end else ECONOMY.most_steps
+    loop = Loop(potential, "FB-GVI", settings, most_steps, progress, False, None, None, 1, clock, verifies=to_the_end)
+    with potential.parameters.at({}):
+        if earlier is None:
+            result = loop.run(solver(None), solver)
+        else:
+            start = Iterate(earlier.mean, earlier.factor, earlier.mean.new_zeros(0))
+            result = loop.run(solver(start))._replace(survey=earlier.survey)
+    if potential.collective:  # Taken now, so that one rank can save alone later.
+        result = result._replace(fingerprint=files.fingerprint(result, potential))
+    is_final = learns or (result.status == "converged" and family is full)
+    return result, math.inf if is_final else 2 * pairs * ECONOMY.steps_of_a_fit
+
+
+def _full_family(potential: Potential) -> Family | None:
+    """The family that `fit` would choose, or None if it would refuse the model as too large."""
+    try:
+        return families.choose(None, potential)
+    except InputError:
+        return None
+
+
+class _RoughSolver(AdaptiveSolver):
+    """Ends at the first short step on all the data, after the checks that no sampler can make up for."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._is_near = False
+
+    @property
+    def outcome(self) -> Outcome | None:
+        return super().outcome or (_ROUGH if self._is_near else None)
+
+    def step(self) -> tuple[float, float]:
+        counts = not self._state.stage.rough
+        elbo, distance = super().step()
+        if counts and distance < ECONOMY.near and super().outcome is None:
+            self._is_near = self._is_sound()
+        return elbo, distance
+
+    def _is_sound(self) -> bool:
+        mean, factor, _ = self.iterate
+        if causes.is_random(self.potential, mean):
+            raise InputError(RANDOM_DENSITY)
+        causes.refuse_improper(self.potential, self.iterate)
+        white = normal(ECONOMY.checked_draws, len(mean), make_generator(mean.device, self.seed), mean.dtype)
+        return not self.potential.confine(mean + factor.color(white))

@@ -1,0 +1,230 @@
+"""Chains under one map, from warm-up to verdict.
+
+A short warm-up learns a preconditioner and a step size, and the first round of draws is a pilot: it says what the
+rest will cost, so a caller can try another map. Rounds then go on until the worst coordinate has enough effective
+draws. A round that diverges or drifts, or that promises a long run, becomes warm-up, and the tuning is learned again.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..basics.clock import Clock
+from ..engine.coordinates import Transformed
+from ..families.draws import normal
+from . import budget
+from .draws import Draws
+from .hmc import INTEGRATION, QUARTER_TURN, Chains
+from .mixing import SUPERCHAINS, Mixing, mixing
+from .preconditioner import Preconditioner, learn
+
+
+@dataclass(frozen=True)
+class _Schedule:
+    """In transitions."""
+
+    settling: int = 4
+    """For the step size alone, at the start and after each change of the preconditioner."""
+    windows: tuple[int, ...] = (6, 8)
+    """Each ends with a new preconditioner."""
+    least_round: int = 12
+    pilot_draws: int = 256
+    """Few chains get a longer pilot, so that it has this many draws."""
+    retuning_ratio: float = 4.0
+    """Tuning again pays while the transitions still needed are this many times those made so far."""
+    forgetting_times: float = 2.0
+    """The autocorrelation times that must have passed before the first draw that counts."""
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    acceptances: tuple[float, ...] = (0.86, 0.95, 0.985, 0.995)
+    """The rates to adapt to. Each round with divergences moves on to the next."""
+    first_path: float = 1.25 * QUARTER_TURN
+    """A little past an independent draw, which makes up for rejections."""
+    longest_path: float = 16 * QUARTER_TURN
+    slow_correlation: float = 0.6
+    """Where the slowest coordinate keeps more than this from one draw to the next, a longer path is tried."""
+
+
+@dataclass(frozen=True)
+class _Verdict:
+    most_divergent: float = 1e-3
+    """Beyond this share of divergent transitions, a part of the posterior may be out of reach."""
+    most_r_hat: float = 1.05
+    most_drift: float = 0.05
+
+
+SCHEDULE = _Schedule()
+TUNING = _Tuning()
+VERDICT = _Verdict()
+
+
+class Sampler:
+    """The chains, their latest draws, and what those are worth.
+
+    Args:
+        target: The posterior, in the coordinates of a map.
+        preconditioner: A first guess at its shape there. The chains start from draws of it.
+        leading: The few coordinates that the rest depend on.
+        generator: For all the draws.
+        clock: When it runs out, `draws` holds the best so far.
+        report: Called with an estimate of the effective draws after each transition.
+    """
+
+    def __init__(
+        self,
+        target: Transformed,
+        preconditioner: Preconditioner,
+        leading: Tensor,
+        generator: torch.Generator,
+        clock: Clock,
+        report: Callable[[float], None],
+    ) -> None:
+        starts = normal(SUPERCHAINS, target.dim, generator, preconditioner.dtype)
+        starts = starts.repeat_interleave(budget.num_chains(target) // SUPERCHAINS, 0)
+        self.chains = Chains(target, preconditioner, starts, generator)
+        self.chains.path = TUNING.first_path
+        self.wanted = budget.wanted_draws(target.dim)
+        self.draws = Draws(self.chains.position)
+        self._earlier = self.draws
+        self._leading = leading
+        self._clock = clock
+        self._report = report
+        self._transitions = 0
+        self._caution = 0
+        self._path = _PathSearch()
+        self._measured: tuple[Draws, int, Mixing] | None = None
+
+    def pilot(self) -> None:
+        """Warm up, and make a first round of draws."""
+        self._settle()
+        for length in SCHEDULE.windows:
+            self._start_again()
+            self._advance(length, adapting=True)
+            self._learn()
+        self._settle()
+        self._start_again()
+        self._advance(max(SCHEDULE.least_round, SCHEDULE.pilot_draws // len(self.chains)))
+
+    def finish(self) -> None:
+        """Go on until the draws are enough, or the budget is spent."""
+        while calls_left := max(0, budget.most_calls(self.chains.target) - self.chains.num_calls):
+            affordable = int(calls_left / self.chains.mean_steps)
+            needed = self._transitions_needed()
+            can_start_again = affordable > 2 * self.draws.length
+            if can_start_again and (self._is_curable() or needed > SCHEDULE.retuning_ratio * self._transitions):
+                length = self._transitions
+                self._retune()
+            elif needed:
+                length = min(needed, 4 * self.draws.length)
+            else:
+                return
+            self._advance(max(SCHEDULE.least_round // 2, min(length, affordable)))
+
+    def gradients_needed(self) -> float:
+        """What `finish` would cost at the present rate."""
+        return self._transitions_needed() * self.chains.mean_steps * len(self.chains)
+
+    def keep_best(self) -> bool:
+        """After an interruption, go back to the last stretch if it was longer. False if there is too little of any."""
+        if self._earlier.length > 2 * self.draws.length:
+            self.draws = self._earlier
+        return self.draws.length >= SCHEDULE.settling
+
+    def mixing(self) -> Mixing:
+        """Of `draws`."""
+        if self._measured is None or self._measured[:2] != (self.draws, self.draws.length):
+            self._measured = self.draws, self.draws.length, mixing(self.draws.offsets())
+        return self._measured[2]
+
+    def fault(self) -> str:
+        """Why the draws are not reliable, or empty."""
+        if self._diverges():
+            share = self.draws.divergent_share
+            return f"{share:.1%} of the transitions diverged, so the chains may not reach all of the posterior"
+        if self._remembers_start() or not self.mixing().r_hat <= VERDICT.most_r_hat:
+            return "the chains have not mixed: they disagree with each other, or are still drifting"
+        if self.mixing().effective_draws < budget.passing_draws(self.chains.target.dim):
+            return "the chains move too slowly to give enough effective draws"
+        return ""
+
+    def _transitions_needed(self) -> int:
+        shortfall = self.wanted / self.mixing().effective_draws
+        return math.ceil(self.draws.length * (1.05 * shortfall - 1)) if shortfall > 1 else 0
+
+    def _diverges(self) -> bool:
+        return self.draws.divergent_share > VERDICT.most_divergent
+
+    def _remembers_start(self) -> bool:
+        found = self.mixing()
+        correlation_time = self.draws.length * len(self.chains) / found.effective_draws
+        too_soon = self._transitions - self.draws.length < SCHEDULE.forgetting_times * correlation_time
+        return too_soon or found.drift > VERDICT.most_drift
+
+    def _is_curable(self) -> bool:
+        """Whether the draws have a fault that more warm-up or a smaller step can remove."""
+        return self._remembers_start() or self._needs_smaller_steps()
+
+    def _needs_smaller_steps(self) -> bool:
+        can_shrink = self._caution + 1 < len(TUNING.acceptances) and self.chains.mean_steps < INTEGRATION.most_steps
+        # One divergence in a short round may be chance.
+        return can_shrink and self._diverges() and (self.draws.num_divergences > 1 or not self._transitions_needed())
+
+    def _retune(self) -> None:
+        if self._needs_smaller_steps():
+            self._caution += 1
+        self.chains.path = self._path.next(self.chains, self.mixing().correlation)
+        self._learn()
+        self._settle(max(SCHEDULE.settling, self._transitions // 8))
+        self._start_again()
+
+    def _learn(self) -> None:
+        self.chains.precondition(learn(*self.draws.with_gradients(), self._leading, self.chains.generator))
+
+    def _settle(self, length: int = SCHEDULE.settling) -> None:
+        self._start_again()
+        self._advance(length, adapting=True)
+
+    def _start_again(self) -> None:
+        if self.draws.length >= self._earlier.length:
+            self._earlier = self.draws
+        self.draws = Draws(self.chains.position)
+
+    def _advance(self, length: int, adapting: bool = False) -> None:
+        rate = self.mixing().effective_draws / self.draws.length if self.draws.length else 0.0
+        for index in range(length):
+            move = self.chains.move(self._clock)
+            if adapting:
+                self.chains.adapt_step_size(move, TUNING.acceptances[self._caution], gain=2 / (2 + index))
+            self.draws.add(self.chains.position, move)
+            self._transitions += 1
+            self._report(rate * self.draws.length)
+
+
+class _PathSearch:
+    """Doubles the path while the slowest coordinate gains from that. In a funnel it is the energy that is slow, which
+    changes only between trajectories, so the search then goes back and ends.
+    """
+
+    def __init__(self) -> None:
+        self._before_doubling: float | None = None
+        self._ended = False
+
+    def next(self, chains: Chains, correlation: float) -> float:
+        """The path for the next round, from the autocorrelation in the last."""
+        efficiency = (1 - correlation) / (1 + correlation) / chains.path
+        before, self._before_doubling = self._before_doubling, None
+        if before is not None and efficiency < 0.8 * before:
+            self._ended = True
+            return chains.path / 2
+        has_room = 2 * chains.path <= TUNING.longest_path and 2 * chains.mean_steps <= INTEGRATION.most_steps
+        if self._ended or not has_room or correlation < TUNING.slow_correlation:
+            return chains.path
+        self._before_doubling = efficiency
+        return 2 * chains.path
