@@ -19,8 +19,8 @@ from ..engine.calls import user_code
 from ..engine.layout import Latent, Layout
 from ..gaussian import GaussianVariational
 from ..potentials.pyro.description import Description, unpack_constraint
+from ..potentials.pyro.forward import Forward
 from ..potentials.pyro.handlers import unblocked
-from ..potentials.pyro.prediction import Forward
 from ..potentials.pyro.run import Program, Run
 from ..potentials.pyro.sites import core, jacobian_terms
 from ..potentials.variables import bijection

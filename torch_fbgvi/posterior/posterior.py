@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from .. import prediction
 from ..basics.clock import Clock
-from ..basics.errors import check_count, warn
-from ..basics.tensors import make_generator, ordinary_modes, resolve_seed
+from ..basics.errors import InputError, check_count, warn
+from ..basics.tensors import derive_seed, make_generator, ordinary_modes, resolve_seed
+from ..engine.calls import user_code
 from ..gaussian import GaussianVariational
 from ..potentials.base import Potential
+from ..potentials.pyro.handlers import outer_handlers
+from ..potentials.pyro.potential import PyroPotential
 from ..potentials.variables import by_name
 from ..refining import ladder
 from ..refining.answer import Answer
@@ -25,6 +30,7 @@ from ..sampling import importance
 from ..solvers.base import Step
 from ..solvers.modes import Mode, Survey
 from . import account, files
+from .binding import Binding
 from .files import PathLike, Result
 
 if TYPE_CHECKING:
@@ -35,6 +41,8 @@ REPORT_DRAWS = 4096
 # A large model gets fewer, down to the second number, so that all of them together hold no more numbers than this.
 REPORT_NUMBERS = 2**25
 MIN_REPORT_DRAWS = 64
+# ArviZ computes no diagnostics for a chain with fewer draws.
+MIN_CHAIN_LENGTH = 4
 
 
 class Posterior:
@@ -52,14 +60,21 @@ class Posterior:
         method: "FB-GVI", "BWGD" or "Laplace".
     """
 
+    # Pickles from earlier releases lack these two.
     _survey: Survey | None = None
+    _binding: Binding | None = None
 
     def __init__(self, potential: Potential, result: Result) -> None:
         self.gaussian = GaussianVariational._of(result.mean.to(potential.dtype), result.factor)
         self.potential, self.params, self.method = potential, result.parameters, result.method
         self.status, self.message, self.elbo = result.status, result.message, result.elbo
         self.history: list[Step] = result.history
-        self._fingerprint, self._survey = result.fingerprint, result.survey
+        self._survey = result.survey
+        if self.status != "running":  # A callback gets a snapshot at every step, and should not pay for this.
+            # Ranks have taken their fingerprint together, while they were sure to be in step.
+            shared = result.fingerprint if potential.collective else None
+            with ordinary_modes():
+                self._binding = Binding.take(self._result()._replace(fingerprint=shared), potential)
 
     @property
     def converged(self) -> bool:
@@ -71,29 +86,72 @@ class Posterior:
         head = f"Posterior({self.method}, {self.status}, ELBO {self.elbo:.2f}, {shape}, {len(self.history)} steps)"
         return head if self.converged else f"{head}\n{self.message}"
 
-    def sample(self, num_draws: int = 1000, *, corrected: bool = False, seed: int | None = None) -> Any:
+    def sample(
+        self, num_draws: int = 1000, *, corrected: bool = False, discrete: bool = False, seed: int | None = None
+    ) -> Any:
         """Independent draws in constrained space, each site of shape (num_draws, *site shape).
 
         Args:
             num_draws: How many.
             corrected: Whether to resample by Pareto-smoothed importance weights, which moves the draws from the
                 Gaussian towards the true posterior. It warns if the weights collapse.
+            discrete: Whether to add the discrete latents of a Pyro model, which the fit has summed out. Each draw of
+                them is exact, given that of the others and the data.
             seed: Leaves the global generator alone. By default the draws come from it.
 
         Returns:
             A dict by site name, deterministic sites included, or a tensor if the latent has no name.
         """
-        return self._constrain(self._points(num_draws, corrected, seed))
+        points = self._points(num_draws, corrected, seed)
+        if not (discrete and isinstance(self.potential, PyroPotential)):
+            return self._constrain(points)
+        with self._model_at(points, resolve_seed(seed)) as model:
+            return model.with_discrete()
 
-    def predict(self, *args: Any, num_draws: int = 100, seed: int | None = None, **kwargs: Any) -> Any:
+    def predict(
+        self, *args: Any, num_draws: int = 100, seed: int | None = None, redraw: prediction.Redraw = None, **kwargs: Any
+    ) -> Any:
         """Run the model on new arguments at posterior draws. The draws come first in every result.
 
-        For a Pyro model it is a dict by site. Known groups keep their posterior, and further entries of a plate are
-        drawn from their prior. For a `from_module` fit it is ``module(*args, **kwargs)``.
+        A latent keeps its posterior, entry by entry. Entries that the fit did not have are drawn anew, and so are the
+        latents of a single row if the call brings other rows. What is drawn anew is conditioned on the call's data and
+        factors. Handlers around the call, such as ``poutine.do``, are obeyed.
+
+        Args:
+            args: For the model, like any other keyword argument.
+            num_draws: How many.
+            seed: As for `sample`.
+            redraw: Overrules that rule. A list of latents to draw anew, or a dict of True or False by latent.
+
+        Returns:
+            For a Pyro model, a dict by site. For a `from_module` fit, ``module(*args, **kwargs)``.
         """
         seed = resolve_seed(seed)
+        points = self._points(num_draws, False, seed)
+        if isinstance(self.potential, PyroPotential) or redraw is not None:
+            handlers = outer_handlers()
+            with self._model_at(points, seed, "redraw") as model:
+                return prediction.predict(model, args, kwargs, handlers, redraw)
         with self.potential.parameters.at(self.params):
-            return self.potential.predict(self._points(num_draws, False, seed), args, kwargs, seed)
+            return self.potential.predict(points, args, kwargs, seed)
+
+    def log_likelihood(
+        self,
+        *args: Any,
+        num_draws: int = 1000,
+        seed: int | None = None,
+        redraw: prediction.Redraw = None,
+        **kwargs: Any,
+    ) -> dict[str, Tensor]:
+        """The log likelihood of each row of a Pyro model at each draw: by site, of shape (num_draws, *rows).
+
+        Without arguments the rows are the fit's. Otherwise the arguments are the model's, held-out data included, and
+        the latents are chosen as in `predict`, except that those drawn anew do not see the rows. A factor with an entry
+        for each row counts as a site. A masked row has zero.
+        """
+        seed, handlers = resolve_seed(seed), outer_handlers()
+        with self._model_at(self._points(num_draws, False, seed), seed, "log_likelihood") as model:
+            return prediction.log_likelihood(model, args, kwargs, handlers, redraw)
 
     def summary(
         self,
@@ -111,6 +169,7 @@ class Posterior:
         """Whether to trust this fit, against the true density, on as many draws as that takes. Print the result."""
         unfinished = None if self.converged else self.message
         seed = resolve_seed(seed)
+        self._check_data()
         with self.potential.parameters.at(self.params), self.potential.shortcuts():
             return self.potential.run_together(
                 lambda x: diagnose(x, self._mode(), self._survey, unfinished, num_draws, seed)
@@ -129,6 +188,7 @@ class Posterior:
             max_seconds: After this time it returns what there is, with the status "max_seconds".
         """
         clock = Clock(max_seconds)
+        self._check_data()
         refined = self._refine(resolve_seed(seed), clock, progress)
         refined._warn_if_unreliable()
         return refined
@@ -138,13 +198,38 @@ class Posterior:
         self, num_draws: int = 1000, *, warmup_steps: int = 100, seed: int | None = None, progress: bool = True
     ) -> NutsRun:
         """Run Pyro's NUTS, started and whitened by this fit, so that a short warm-up is enough."""
+        self._check_data()
         with self.potential.parameters.at(self.params):
             return run_nuts(self.potential, self.gaussian, num_draws, warmup_steps, resolve_seed(seed), progress)
 
-    def to_arviz(self, num_draws: int = 1000, *, corrected: bool = False, seed: int = 0) -> Any:
-        """Draws as ArviZ data, with predictive and log-likelihood groups for a Pyro model. Needs the arviz extra."""
-        with self.potential.parameters.at(self.params):
-            return arviz_export.to_arviz(self.potential, self._points(num_draws, corrected, seed), resolve_seed(seed))
+    def to_arviz(
+        self,
+        num_draws: int = 1000,
+        *,
+        corrected: bool = False,
+        seed: int = 0,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        prior: bool = False,
+    ) -> Any:
+        """Draws as ArviZ data. A Pyro model adds its data, replicates and log likelihood. Needs the arviz extra.
+
+        Args:
+            num_draws: How many. An answer from HMC keeps every chain, thinned to about this many in all.
+            corrected: As for `sample`, like `seed`.
+            coords: The labels along some dimensions. A plate gives its name to its dimension.
+            dims: For some sites, the names of all their dimensions, or of those that no plate names.
+            prior: Whether to add as many draws of a Pyro model's prior and prior predictive.
+        """
+        arviz_export.import_arviz()
+        points, statistics = self._exported_points(num_draws, corrected, seed)
+        if isinstance(self.potential, PyroPotential) or prior:
+            with self._model_at(points, resolve_seed(seed), "prior=True") as model:
+                groups = arviz_export.groups_of_model(model, prior)
+        else:
+            self._check_data()
+            groups = arviz_export.groups_of_draws(by_name(self._constrain(points)))
+        return arviz_export.to_arviz(groups, statistics, coords, dims)
 
     def plot_convergence(self) -> Figure:
         """The ELBO and the distance still to go, by step. Like the other plots, it needs the plot extra."""
@@ -177,22 +262,37 @@ class Posterior:
 
     def _result(self) -> Result:
         mean, factor = self.gaussian.mean.detach(), self.gaussian._root
-        return Result(
-            mean,
-            factor,
-            self.params,
-            self.method,
-            self.status,
-            self.message,
-            self.elbo,
-            self.history,
-            self._fingerprint,
-        )
+        result = Result(mean, factor, self.params, self.method, self.status, self.message, self.elbo, self.history)
+        if self._binding is not None and self._binding.applies(mean, self.potential):
+            return result._replace(fingerprint=self._binding.fingerprint)
+        return result
+
+    @ordinary_modes()
+    def _check_data(self) -> None:
+        """Refuse to go on if the potential no longer has the density that was fitted."""
+        result = self._result()
+        if self._binding is not None and result.fingerprint is not None:
+            self._binding.check(result, self.potential)
+
+    @contextmanager
+    def _model_at(self, points: Tensor, seed: int, needed_by: str = "This") -> Iterator[prediction.FittedModel]:
+        """The Pyro model at these draws, with its learned parameters, in a block where its code may run."""
+        if not isinstance(self.potential, PyroPotential):
+            raise InputError(
+                f"{needed_by} needs a potential from from_pyro. Apply your own function to posterior.sample(n)."
+            )
+        with self.potential.parameters.at(self.params), user_code(grad=False, seed=derive_seed("model", seed)):
+            yield prediction.FittedModel(self.potential, points, self._check_data)
+
+    def _exported_points(self, num_draws: int, corrected: bool, seed: int) -> tuple[Tensor, dict[str, Tensor]]:
+        """Draws, and the statistics of any sampler that made them."""
+        return self._points(num_draws, corrected, seed), {}
 
     @ordinary_modes()
     def _points(self, num_draws: int, corrected: bool, seed: int | None) -> Tensor:
         if not corrected:
             return self.gaussian.sample(num_draws, seed)
+        self._check_data()
         with self.potential.parameters.at(self.params):
             count, (mean, factor) = check_count("num_draws", num_draws), self.gaussian._working()
             return importance.resample(self.potential, mean, factor, count, resolve_seed(seed)).to(self.potential.dtype)
@@ -266,19 +366,16 @@ class Refined(Posterior):
         """Refine the fit afresh."""
         return self.fit.refine(seed, progress, max_seconds=max_seconds)
 
-    def to_arviz(self, num_draws: int = 1000, *, corrected: bool = False, seed: int = 0) -> Any:
-        """ArviZ data. From HMC it holds every chain, with its statistics, thinned to about `num_draws` in all."""
-        _, _, _, centre, offsets, _, statistics = self._answer
+    def _exported_points(self, num_draws: int, corrected: bool, seed: int) -> tuple[Tensor, dict[str, Tensor]]:
+        """From HMC, every chain in turn, with statistics of shape (chains, draws)."""
+        centre, offsets, statistics = self._answer.centre, self._answer.offsets, self._answer.statistics
         if statistics is None or centre is None or offsets is None:
-            return super().to_arviz(num_draws, seed=seed)
+            return super()._exported_points(num_draws, False, seed)
         length, chains = statistics["diverging"].shape
-        stride = max(1, min(length // 4, length * chains // check_count("num_draws", num_draws)))
+        wanted_stride = length * chains // check_count("num_draws", num_draws)
+        stride = max(1, min(wanted_stride, length // MIN_CHAIN_LENGTH))
         points = centre + offsets.view(length, chains, -1)[::stride].transpose(0, 1).flatten(0, 1)
-        statistics = {name: values[::stride].mT for name, values in statistics.items()}
-        with self.potential.parameters.at(self.params):
-            return arviz_export.to_arviz(
-                self.potential, points.to(self.potential.dtype), resolve_seed(seed), statistics
-            )
+        return points.to(self.potential.dtype), {name: values[::stride].mT for name, values in statistics.items()}
 
     def _warn_if_unreliable(self) -> None:
         if not self.reliable:

@@ -113,3 +113,28 @@ def test_the_potential_is_the_negative_log_joint_with_its_jacobian():
     values = {"mu": point[0], "tau": point[1].exp(), "z": point[2:]}
     joint = pyro.poutine.trace(pyro.condition(exact.eight_schools, values)).get_trace().log_prob_sum()
     assert_close(fbgvi.from_pyro(exact.eight_schools)(point), -joint - point[1])
+
+
+def test_a_wishart_covariance_has_its_conjugate_posterior():
+    rows = torch.randn(60, 3) @ torch.tensor([[1.0, 0.5, 0.0], [0.0, 2.0, -1.0], [0.0, 0.0, 0.3]])
+
+    def model():
+        precision = pyro.sample("precision", dist.Wishart(torch.tensor(5.0), torch.eye(3)))
+        with pyro.plate("rows", 60):
+            pyro.sample("y", dist.MultivariateNormal(torch.zeros(3), precision_matrix=precision), obs=rows)
+
+    target = dist.Wishart(torch.tensor(65.0), precision_matrix=torch.eye(3) + rows.mT @ rows)
+    exact.assert_site(fit_pyro(model).refine(0, False), "precision", target.mean, target.stddev)
+
+
+@pytest.mark.parametrize("by_row", [False, True])
+def test_bounded_latents_in_a_subsampled_plate_get_the_full_data_answer(by_row):
+    counts, caps = torch.tensor([0.0, 3.0, 9.0, 5.0, 1.0, 7.0, 2.0]), 1 + torch.arange(7.0)
+
+    def model(subsample_size):
+        with pyro.plate("rows", 7, subsample_size=subsample_size) as rows:
+            rate = pyro.sample("rate", dist.Uniform(0.0, caps[rows]) if by_row else dist.Gamma(4.0, 1.0))
+            pyro.sample("y", dist.Poisson(rate), obs=counts[rows])
+
+    whole = fit_pyro(model, None).sample(20_000, seed=0)["rate"]
+    exact.assert_site(fit_pyro(model, 3), "rate", whole.mean(0), whole.std(0))

@@ -1,16 +1,16 @@
 """Which sites of a model read which, found by following each site's value through the operations of one run.
 
 Gradients could not show this, because a discrete value has none. The answer errs on the safe side: a site may be listed
-as a parent where only its shape was read, but no parent is missed.
+as a parent where it was read to no effect, but no parent is missed.
 """
 
 from __future__ import annotations
 
 from collections.abc import Container, Iterable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -18,12 +18,20 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ...basics.tensors import list_tensors
+from ...engine.calls import try_out
 from .run import Program
 from .scoring import site_log_prob
 from .sites import Site, is_derived, tensors_in
 
 # These hand a tensor's numbers to Python, after which any later site may depend on them.
 _TO_PYTHON = frozenset(["__bool__", "__int__", "__float__", "__index__", "__array__", "item", "tolist", "numpy"])
+# These read the numbers of their first argument alone, and only the shape or the dtype of the other.
+_CONVERSIONS = frozenset(["to", "type_as", "expand_as", "view_as", "reshape_as"])
+# Other functions that make a tensor like another read no numbers at all.
+_FILLED_WITH_A_VALUE = frozenset(["full_like", "new_full", "new_tensor"])
+# Tensors that come from no site are followed too, under these two names, if their entries are not all alike.
+NUMBERS = "<numbers>"
+INDICES = "<indices or masks>"
 
 
 class _Sources(TorchFunctionMode):
@@ -45,16 +53,32 @@ class _Sources(TorchFunctionMode):
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **(kwargs or {}))
         operation = getattr(function, "__name__", "")
-        sources = self.of(list_tensors([args, kwargs]))
+        if operation == "broadcast_tensors":
+            for given, broadcast in zip(list_tensors(args), result, strict=True):
+                self.names[broadcast] = self.of([given])
+        elif not (operation.endswith("_like") or operation.startswith("new_")) or operation in _FILLED_WITH_A_VALUE:
+            self._follow(operation, list_tensors(args[:1] if operation in _CONVERSIONS else [args, kwargs]), result)
+        return result
+
+    def _follow(self, operation: str, inputs: list[Tensor], result: Any) -> None:
+        sources = self.of(inputs)
         if not sources:
-            return result
+            return
+        sources |= {_kind_of(tensor) for tensor in inputs if not self.of([tensor]) and _varies(tensor)}
         if operation in _TO_PYTHON and self.in_model:
             self.in_python |= sources
-        is_in_place = operation == "__setitem__" or (bool(args) and result is args[0])
-        written = [args[0], args[0]._base] if is_in_place and isinstance(args[0], Tensor) else []
+        is_in_place = operation == "__setitem__" or result is inputs[0]
+        written = [inputs[0], inputs[0]._base] if is_in_place else []
         for tensor in list_tensors([result, written]):
             self.names[tensor] = sources | self.names.get(tensor, frozenset())
-        return result
+
+
+def _varies(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided and tensor.numel() > 1 and bool((tensor != tensor.flatten()[0]).any())
+
+
+def _kind_of(tensor: Tensor) -> str:
+    return NUMBERS if tensor.is_floating_point() else INDICES
 
 
 class Dependence(Messenger):
@@ -65,6 +89,10 @@ class Dependence(Messenger):
         self._sources = _Sources()
         self.parents: dict[str, frozenset[str]] = {}
         """For each site that is not derived, the sites that its density reads directly."""
+        self.tensor_parents: dict[str, frozenset[str]] = {}
+        """The same without those that the model has read in Python, which may have nothing to do with the site."""
+        self.constants: dict[str, frozenset[str]] = {}
+        """For each site, which of `NUMBERS` and `INDICES` its density combines with other sites."""
         self.value_parents: dict[str, frozenset[str]] = {}
         """For each observed site, the sites that its value was computed from. Real data has none."""
 
@@ -106,10 +134,13 @@ class Dependence(Messenger):
     def _record(self, site: Site) -> None:
         name, sources = site["name"], self._sources
         read = tensors_in([site["fn"], site["value"], site["mask"], site["scale"]])
-        with suppress(NotImplementedError):  # A user's own distribution may keep its tensors anywhere.
-            read += list_tensors(site_log_prob(site))
-        self.parents[name] = sources.of(read) | sources.in_python
+        score = try_out(lambda: site_log_prob(site))  # A user's own distribution may keep its tensors anywhere.
+        found = sources.of([*read, *list_tensors(score)])
+        constants = frozenset([NUMBERS, INDICES])
+        self.constants[name] = found & constants
+        self.tensor_parents[name] = found - constants
+        self.parents[name] = (found | sources.in_python) - constants
         if site["is_observed"]:
-            self.value_parents[name] = sources.of([site["value"]])
+            self.value_parents[name] = sources.of([site["value"]]) - constants
         site["value"] = site["value"].clone()
         sources.names[site["value"]] = frozenset([name])

@@ -27,7 +27,6 @@ from .discovery import discover
 from .first_run import FirstRun
 from .handlers import outer_handlers, warn_of_late_handlers
 from .param_store import find_parameters
-from .prediction import predict
 from .run import Block, Program, Run
 from .sites import Site, is_derived, subsampled_axes, tensors_in
 from .subsampling import SubsampledPlate, num_runs
@@ -160,11 +159,6 @@ class PyroPotential(Potential):
         pilot = copy.copy(self)
         pilot._terms = self.density.terms(stride)
         return pilot
-
-    def predict(self, points: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any], seed: int) -> dict[str, Tensor]:
-        known = {name: value for name, value in self.constrain(points).items() if name in self.layout.latents}
-        with user_code(grad=False, seed=seed):
-            return predict(self.density, self.sites, points, known, args, kwargs)
 
     def rebind(self, program: Program) -> None:
         """Take other arguments and handlers, under which the model has the same sites."""

@@ -1,0 +1,99 @@
+"""One plain run of a model that shows its structure: the shape of each site, and which sites read which."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..basics.errors import InputError
+from ..potentials.pyro import checks
+from ..potentials.pyro.dependence import NUMBERS, Dependence
+from ..potentials.pyro.forward import Forward
+from ..potentials.pyro.run import Program
+from ..potentials.pyro.scoring import entry_mask
+from ..potentials.pyro.sites import Site, is_data, is_discrete, is_factor, site_shape, tensors_in
+from ..potentials.pyro.subsampling import SubsampledPlate
+from ..potentials.pyro.supports import support_of
+from ..potentials.variables import bijection
+
+# Placeholders lie about this far from unconstrained zero: near enough for a model to run, and different in each probe.
+PLACEHOLDER_SPREAD = 0.3
+
+
+class Probe(Forward):
+    """A run in which whatever is not `known` gets a placeholder, since its prior may be vague or improper.
+
+    A subsampled plate shows its first rows. The run is made on construction.
+    """
+
+    def __init__(
+        self, program: Program, known: Mapping[str, Tensor], unfitted: Mapping[str, Tensor] | None = None
+    ) -> None:
+        self.dependence = Dependence()
+        self.plates: dict[str, SubsampledPlate] = {}
+        plain = replace(program, parallel=frozenset())
+        super().__init__(self.dependence.watching(plain), known, unfitted=unfitted)
+        with checks.telling_validation_apart():
+            self.execute()
+
+    @property
+    def observed(self) -> list[str]:
+        """The observed sites and the factors, but for those that are masked out altogether."""
+        return [
+            name
+            for name, site in self.sites.items()
+            if (is_data(site) or is_factor(site)) and entry_mask(site) is not False
+        ]
+
+    @property
+    def priors(self) -> list[str]:
+        """Those of `observed` that write a prior. The others are rows of data."""
+        return [name for name in self.observed if self._writes_prior(self.sites[name])]
+
+    @property
+    def summed_data(self) -> list[str]:
+        """The factors that count as priors, because they have no rows, but that seem to hold data."""
+        factors = [name for name in self.priors if is_factor(self.sites[name])]
+        return [name for name in factors if NUMBERS in self.dependence.constants[name]]
+
+    def check_data(self, names: Collection[str]) -> None:
+        """Refuse NaN, or data outside the support, at any of those sites that are rows of data."""
+        for name in sorted(set(names).difference(self.priors)):
+            checks.check_data(self.sites[name])
+
+    def _writes_prior(self, site: Site) -> bool:
+        name, dependence = site["name"], self.dependence
+        if not is_factor(site):
+            return not all(self.sites[parent]["is_observed"] for parent in dependence.value_parents[name])
+        has_rows = bool(site["cond_indep_stack"]) or site["fn"].batch_shape.numel() > 1
+        parents = [self.sites[parent] for parent in dependence.tensor_parents[name]]
+        reads_data = bool(dependence.constants[name]) or any(parent["is_observed"] for parent in parents)
+        ties_entries = not reads_data and any(parent["value"].numel() > 1 for parent in parents)
+        return ties_entries or not has_rows
+
+    def _on_plate(self, msg: Any) -> None:
+        name, fn = msg["name"], msg["fn"]
+        if fn.subsample_size is not None and fn.subsample_size < fn.size:
+            self.plates[name] = SubsampledPlate(name, fn.size, fn.subsample_size, torch.device(fn.device))
+            self.blocks[name] = self.plates[name].block(0, fn.subsample_size)
+        super()._on_plate(msg)
+
+    def _postprocess_message(self, msg: Any) -> None:
+        super()._postprocess_message(msg)
+        if self.has_kept(msg) and not isinstance(msg["value"], Tensor):
+            checks.check_data(msg)
+
+    def _draw(self, site: Site) -> Tensor:
+        if is_discrete(site):
+            return super()._draw(site)
+        try:
+            transform = bijection(site["name"], support_of(site["fn"]))
+        except (InputError, NotImplementedError):
+            return super()._draw(site)
+        like = next(filter(torch.is_floating_point, tensors_in([site["fn"], *self.known.values()])), torch.zeros(()))
+        noise = like.new_empty(transform.inverse_shape(site_shape(site))).normal_()
+        return transform(PLACEHOLDER_SPREAD * noise)
