@@ -202,12 +202,3 @@ def test_training_goes_on_after_a_restore(data):
     fresh = fbgvi.AutoFBGVI(line)
     fresh.load_state_dict(restored.state_dict())
     assert fresh.converged
-
-
-def test_a_saved_param_store_is_not_taken_for_the_guide(data):
-    train(line, [data] * 2)
-    state = copy.deepcopy(pyro.get_param_store().get_state())
-    pyro.clear_param_store()
-    pyro.get_param_store().set_state(state)
-    with pytest.warns(fbgvi.FBGVIWarning, match="state_dict"):
-        fbgvi.AutoFBGVI(line)(*data)

@@ -10,8 +10,10 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro import poutine
+from pyro.util import ignore_jit_warnings
 from torch import Tensor
 from torch.distributions import Transform
+from torch.distributions.transforms import identity_transform
 
 from ..basics.errors import InputError
 from ..engine.batching import join, plan_batching
@@ -31,48 +33,75 @@ from .source import Source
 QUANTILE_DRAWS = 2**13
 QUANTILE_NUMBERS = 2**25
 
+Inputs = tuple[tuple[Any, ...], dict[str, Any]]
+"""The arguments of the model."""
 Values = dict[str, tuple[Tensor, Tensor]]
 """By site: the values, and their log Jacobians, both with a leading dimension of draws."""
 
 
 class Placement:
-    """The sites of a `Description`, for one call of the guide."""
+    """The sites of a `Description`. The model runs only for a support that depends on another latent."""
 
-    def __init__(self, description: Description, source: Source, args: Any = (), kwargs: Any = None) -> None:
-        self.description, self.source, self._inputs = description, source, (args, kwargs or {})
+    def __init__(self, description: Description, source: Source) -> None:
+        self.description = description
+        self.source = source
         self.layout = Layout(Latent(k, site["start"], site["active"]) for k, site in description["latents"].items())
         self.sites = {name: site for name, site in description["latents"].items() if not site.get("hidden")}
         self.moving = frozenset(name for name, site in self.sites.items() if site["support"] is None)
+        self._bijections = {
+            name: bijection(name, unpack_constraint(site["support"]))
+            for name, site in self.sites.items()
+            if name not in self.moving
+        }
 
-    def constrain(self, points: Tensor) -> Values:
-        """For points of shape (n, d)."""
+    @property
+    def needs_padding(self) -> bool:
+        """Whether a parallel `Predictive` would take some latent's event dimension for that of one of the plates."""
+        depth = self.description["padding"]
+        batch_dims = [(len(site["batch_shape"]), site["start"].ndim) for site in self.sites.values()]
+        return any(batch < depth and batch < total for batch, total in batch_dims)
 
-        def through_model(point: Tensor) -> Values:
-            program = Program(unblocked(self.source.require_model()), *(self.source.inputs or self._inputs))
-            choices = dict.fromkeys(self.description["discrete"], 0)
-            run = Run(program, self.layout.split(point), None, choices, self.moving).execute()
-            return {name: _transformed(run.transforms[name], run.free[name], self.sites[name]) for name in self.moving}
+    def constrained_coordinates(self) -> Tensor:
+        """Of shape (d,): whether each coordinate reaches its latent through a map other than the identity."""
+        flags = []
+        for name, latent in self.layout.latents.items():
+            is_free = name in self._bijections and core(self._bijections[name]) == identity_transform
+            flags.append(torch.full((latent.size,), not is_free, device=latent.start.device))
+        return torch.cat(flags)
 
-        found = {}
-        for name in (name for name in self.moving if self.sites[name].get("subsampled")):
-            raise InputError(
-                f"The support of {name!r} differs between the rows of its subsampled plate, which a guide cannot "
-                "follow. Use the Posterior that fit returns, or drop the subsampling."
-            )
-        if self.moving:
-            with user_code():
-                found = {name: (x[None], y[None]) for name, (x, y) in through_model(points[0]).items()}
-                if len(points) > 1:
-                    found = plan_batching(through_model, points[0]).run_in_chunks(through_model, points, points[0])
+    def constrain(self, points: Tensor, inputs: Inputs) -> Values:
+        """For points of shape (n, d). Gradients pass through."""
+        found = self._through_the_model(points, inputs) if self.moving else {}
         free = self.layout.split(points)
         return {
-            name: found.get(name) or _transformed(self._bijection(name), free[name], site)
+            name: found.get(name) or _transformed(self._bijections[name], free[name], site)
             for name, site in self.sites.items()
         }
 
-    def resized(self, values: Values) -> Values:
+    def _through_the_model(self, points: Tensor, inputs: Inputs) -> Values:
+        for name in self.moving:
+            if self.sites[name].get("subsampled"):
+                raise InputError(
+                    f"The support of {name!r} differs between the rows of its subsampled plate, which a guide cannot "
+                    "follow. Use the Posterior that fit returns, or drop the subsampling."
+                )
+        program = Program(unblocked(self.source.require_model()), *inputs)
+        choices = dict.fromkeys(self.description["discrete"], 0)
+
+        def at(point: Tensor) -> Values:
+            run = Run(program, self.layout.split(point), None, choices, self.moving).execute()
+            return {name: _transformed(run.transforms[name], run.free[name], self.sites[name]) for name in self.moving}
+
+        with user_code(seed=0):
+            first = at(points[0])
+            if len(points) == 1:
+                return join(torch.stack, [first])
+            batching = plan_batching(at, points[0])
+            return batching.run(at, points) if points.requires_grad else batching.run_in_chunks(at, points, points[0])
+
+    def resized(self, values: Values, inputs: Inputs) -> Values:
         """`values` for a model whose plates have other sizes. New entries are drawn from their prior."""
-        program = Program(unblocked(self.source.require_model()), *self._inputs)
+        program = Program(unblocked(self.source.require_model()), *inputs)
 
         def run(index: int) -> dict[str, Tensor]:
             known = {name: value[index] for name, (value, _) in values.items()}
@@ -84,24 +113,33 @@ class Placement:
         batch_dims = {name: 1 + len(site["batch_shape"]) for name, site in self.sites.items()}
         return {name: (x, x.new_zeros(x.shape[: batch_dims[name]])) for name, x in found.items()}
 
+    def subsampling_plates(self, given: Mapping[str, Any], bare: bool) -> dict[str, Any]:
+        """The plates that choose rows of some latent: those `given` by the user, and unless `bare` the model's own."""
+        plates = {}
+        for name, site in self.sites.items():
+            for plate, size, dim in site["plates"]:
+                is_subsampled = plate in site.get("subsampled", ())
+                if plate in given and (is_subsampled or _chooses_rows(given[plate])):
+                    plates[plate] = given[plate]
+                elif is_subsampled and not bare and plate not in plates:
+                    plates[plate] = _subsampled(name, site, plate, size, dim)
+        return plates
+
     def emit(self, values: Values, shape: Sequence[int], plates: Mapping[str, Any], bare: bool) -> dict[str, Tensor]:
         """A Delta site for each, with `shape` for the draws. `plates` choose the subsamples. `bare` omits the rest."""
-        draws, plates = {}, dict(plates)
+        draws = {}
         for name, (value, log_jacobian) in values.items():
-            site, frames = self.sites[name], []
-            for plate, size, dim in site["plates"]:
-                if plate in site.get("subsampled", ()) and not (bare and plate not in plates):
-                    frames.append(
-                        plates.get(plate) or plates.setdefault(plate, _subsampled(name, site, plate, size, dim))
-                    )
-                    axis = log_jacobian.ndim + dim
-                    value, log_jacobian = (x.index_select(axis, frames[-1].indices) for x in (value, log_jacobian))
+            frames = []
+            for plate, _, dim in self.sites[name]["plates"]:
+                if plate in plates:
+                    frames.append(plates[plate])
+                    axis, rows = log_jacobian.ndim + dim, plates[plate].indices.to(value.device)
+                    value = value.index_select(axis, rows)
+                    log_jacobian = log_jacobian.index_select(axis, rows)
                 elif not bare:
                     frames.append(hidden_plate(plate, log_jacobian.shape[dim], dim))
-            batch_shape, event_shape = (
-                torch.broadcast_shapes(shape, log_jacobian.shape[1:]),
-                value.shape[log_jacobian.ndim :],
-            )
+            batch_shape = torch.broadcast_shapes(shape, log_jacobian.shape[1:])
+            event_shape = value.shape[log_jacobian.ndim :]
             delta = dist.Delta(
                 value.reshape(batch_shape + event_shape), -log_jacobian.reshape(batch_shape), len(event_shape)
             )
@@ -111,14 +149,14 @@ class Placement:
                 draws[name] = pyro.sample(name, delta)
         return draws
 
-    def quantiles(self, gaussian: GaussianVariational, levels: Sequence[float]) -> dict[str, Tensor]:
+    def quantiles(self, gaussian: GaussianVariational, levels: Sequence[float], inputs: Inputs) -> dict[str, Tensor]:
         """The marginal quantiles of each scalar, by site."""
         mean = gaussian.mean.detach()
         scores = torch.special.ndtri(torch.tensor(levels, dtype=mean.dtype, device=mean.device))[:, None]
         below, above = (self.layout.split(mean + sign * scores.abs() * gaussian.stddev) for sign in (-1, 1))
         found, drawn = {}, None
         for name, site in self.sites.items():
-            transform = site["support"] and core(self._bijection(name))
+            transform = site["support"] and core(self._bijections[name])
             if transform and transform.domain.event_dim == 0:
                 # A monotone map of one coordinate carries quantiles over, in one order or the other.
                 one, other = transform(below[name]), transform(above[name])
@@ -126,7 +164,7 @@ class Placement:
                 found[name] = torch.where(upper, one.maximum(other), one.minimum(other))
             else:
                 count = max(256, min(QUANTILE_DRAWS, QUANTILE_NUMBERS // len(mean)))
-                drawn = drawn or self.constrain(gaussian._root.even_draws(mean, count, 0))
+                drawn = drawn or self.constrain(gaussian._root.even_draws(mean, count, 0), inputs)
                 found[name] = quantiles_of(drawn[name][0], levels)
         return found
 
@@ -134,20 +172,22 @@ class Placement:
         """The sites as Pyro's own guides keep them, as far as its reparameterisers read that."""
         trace = poutine.Trace()
         for name, site in self.sites.items():
-            value = site["start"] if site["support"] is None else self._bijection(name)(site["start"])
+            value = site["start"] if site["support"] is None else self._bijections[name](site["start"])
             support = dist.constraints.real if site["support"] is None else unpack_constraint(site["support"])
             fn = dist.ImproperUniform(support, site["batch_shape"], value.shape[len(site["batch_shape"]) :])
             trace.add_node(name, name=name, type="sample", fn=fn, value=value, is_observed=False, infer={})
         return trace
-
-    def _bijection(self, name: str) -> Transform:
-        return bijection(name, unpack_constraint(self.sites[name]["support"]))
 
 
 def hidden_plate(name: str, size: int, dim: int) -> Any:
     """A plate that leaves nothing in the trace, so that a replayed model keeps its own indices."""
     with poutine.block():
         return pyro.plate(name, size, dim=dim)
+
+
+def _chooses_rows(plate: Any) -> bool:
+    with ignore_jit_warnings():
+        return bool(plate.subsample_size < plate.size)
 
 
 def _subsampled(name: str, site: Description, plate: str, size: int, dim: int) -> Any:

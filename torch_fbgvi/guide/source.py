@@ -61,7 +61,9 @@ class Source:
         if unblocked(model) is model:
             return {}
         with user_code(grad=False):
-            inner = poutine.trace(initialization.InitMessenger(_typical)(unblocked(model))).get_trace(*args, **kwargs)
+            inner = poutine.trace(initialization.InitMessenger(typical_value)(unblocked(model))).get_trace(
+                *args, **kwargs
+            )
             values = {name: site["value"] for name, site in inner.nodes.items() if site["type"] == "sample"}
             seen = poutine.trace(unblocked(model, Given(values))).get_trace(*args, **kwargs).nodes
         return {name: site["value"] for name, site in inner.nodes.items() if needs_a_value(site) and name not in seen}
@@ -92,7 +94,8 @@ def needs_a_value(site: Site) -> bool:
     return not (is_discrete(site) and site["fn"].has_enumerate_support)
 
 
-def _typical(site: Site) -> Any:
+def typical_value(site: Site) -> Any:
+    """The median of a continuous latent's prior, for an `InitMessenger`."""
     return None if is_discrete(site) or is_derived(site) else initialization.init_to_median(site)
 
 

@@ -12,14 +12,20 @@ from pyro.infer.autoguide.initialization import InitMessenger, init_to_feasible
 from pyro.nn import PyroModule
 from torch import Tensor, nn
 
-from ..basics.errors import InputError
+from ..basics.errors import FitError, InputError
 from ..basics.tensors import map_tensors
 from ..engine.calls import user_code
+from ..families import Factor
 from ..gaussian import GaussianVariational
 from ..posterior import Posterior
 from ..potentials.pyro.description import Description, describe_parameters, unpack_constraint
 from ..potentials.pyro.param_store import Reclaim, restore_parameters
+from .collector import Collector
+from .examination import Examination
+from .internals import module_name, untraced
+from .placement import Placement
 from .source import Source
+from .store import StoredGaussian
 from .trainer import Trainer
 
 VERSION = 2
@@ -29,10 +35,16 @@ VERSION = 2
 class Live:
     """What a guide holds of the model's data. Copies and files leave it out."""
 
+    examination: Examination | None = None
+    """That of the first call, which the first step may use again."""
+    collector: Collector | None = None
     trainer: Trainer | None = None
     posterior: Posterior | None = None
-    step: Any = None
-    """What identifies the last step of SVI, which may call the guide for many particles."""
+    """That of `fit`."""
+    stored: StoredGaussian | None = None
+    is_inherited: bool = False
+    """Whether the Gaussian is that of an earlier guide of the same name, which may have had other data."""
+    placement: Placement | None = None
     resizing: tuple[Any, bool] = (None, False)
     """The last arguments of a prediction, and whether they change the shape of a latent."""
 
@@ -56,13 +68,15 @@ class GuideState(AutoContinuous):
         return self._source.model
 
     def get_extra_state(self) -> dict[str, Any]:
-        if self._live.trainer is not None:
+        if self._live.trainer is not None and self._live.trainer.potential is not None:
             self._sites = {**self._sites, "params": describe_parameters(self._live.trainer.potential)}
         return {"version": VERSION, "sites": self._sites, "status": self._status}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self._sites = map_tensors(lambda tensor: self._placed(tensor).clone(), state["sites"])
         self._status = state.get("status", "converged" if self._sites else "new")
+        if self._sites:
+            self._stored().ignore_present()
         saved = self._sites.get("params", {})
         self._unclaimed = [name for name, (_, packed) in saved.items() if packed is not None]
         restore_parameters(self.model, {name: (x, unpack_constraint(packed)) for name, (x, packed) in saved.items()})
@@ -106,6 +120,40 @@ class GuideState(AutoContinuous):
         # A PyroModule would put these in the param store, for the user's optimizer to move.
         plain = name in ("gaussian", "_anchor")
         return nn.Module.__getattr__(self, name) if plain else super().__getattr__(name)
+
+    def _placement(self) -> Placement:
+        placement = self._live.placement
+        if placement is None or placement.description is not self._sites or placement.source is not self._source:
+            placement = self._live.placement = Placement(self._sites, self._source)
+        return placement
+
+    def _stored(self) -> StoredGaussian:
+        if self._live.stored is None or self._live.stored.prefix != module_name(self):
+            self._live.stored = StoredGaussian(module_name(self), self._placement().layout.signature())
+        return self._live.stored
+
+    def _started(self) -> GaussianVariational:
+        """The Gaussian, after any change that the script has made to it in the param store."""
+        if self.gaussian is None:
+            raise FitError(
+                "This guide has not seen the model's arguments. Call guide.fit(*args), or guide(*args), first."
+            )
+        with untraced():
+            if found := self._stored().read():
+                self._adopt(*found)
+        return self.gaussian
+
+    def _adopt(self, mean: Tensor, factor: Factor) -> None:
+        """Take a Gaussian from the param store. Nothing there says whether its training was finished."""
+        self._move_to(mean, factor)
+        self._status = "running"
+        self._live.trainer = self._live.posterior = None
+        self._live.is_inherited = False
+
+    def _move_to(self, mean: Tensor, factor: Factor) -> None:
+        assert self.gaussian is not None
+        self.gaussian.mean.data = mean.to(self.gaussian.mean, copy=True)
+        self.gaussian._take(factor.to(self.gaussian.mean.device))
 
     def _placed(self, tensor: Tensor) -> Tensor:
         """`tensor` on this guide's device and in its dtype, if it has those yet."""

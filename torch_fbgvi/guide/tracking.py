@@ -22,6 +22,11 @@ SHORT_WINDOW = 4.0
 SETTLED = 0.1
 
 
+def num_tracking_draws(dim: int) -> int:
+    """The draws in one step."""
+    return 2 * min(MOST_PAIRS, max(FEWEST_PAIRS, dim + 2))
+
+
 class Tracker:
     """Stochastic FB-GVI steps, and their running average. Each step sees the share `shown` of the rows' own latents."""
 
@@ -29,9 +34,15 @@ class Tracker:
         self._q, self._seed = GaussianVariational._of(mean, factor.canonical()), seed
         self._optimizer = FBGVIOptimizer(self._q, average_after=0)
         self._shown = shown
+        self.family = factor.family
         self.average, self.converged = self._optimizer.q, False
         self._steps, self._noise, self._last = 0, 0.0, torch.zeros_like(mean)
         self._marked: tuple[int, Tensor, Factor] | None = None
+
+    @property
+    def mean_and_factor(self) -> tuple[Tensor, Factor]:
+        """Those of the average."""
+        return self.average._working()
 
     def step(self, potential: Potential, noisy: bool, weight: float = 1.0) -> None:
         """One step on `weight` times the potential. Unless that is a `noisy` estimate, the average keeps up with it."""
@@ -42,7 +53,7 @@ class Tracker:
             self._optimizer.param_groups[0]["lr"] = DEFAULT_LR * self._shown / (1 + self._steps * self._shown / 10)
         q._seed = derive_seed(self._seed, self._steps)
         with torch.enable_grad():  # Not q(n): within user_code, the buffers of a called module are put back.
-            draws = q.forward(2 * min(MOST_PAIRS, max(FEWEST_PAIRS, q.dim + 2)))
+            draws = q.forward(num_tracking_draws(q.dim))
         values, gradients, _ = potential.evaluate(draws.detach())
         gradients = gradients * (weight / len(draws) + 0 * values.sum())
         q.zero_grad()

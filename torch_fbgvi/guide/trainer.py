@@ -1,251 +1,290 @@
-"""One FB-GVI step for each step of SVI.
+"""The choice, at each of the script's steps, among three ways to learn.
 
-While the model's density stays the same from step to step, those are the steps of `fit`, and they end when it would.
-Once it changes, they are stochastic steps, and the guide holds their average.
+- `NaturalGradient` needs only the gradient that the loss has sent. It is always right, and costs next to nothing.
+- `Solving` takes the steps of `fit`, where the loss is the ELBO of the guide's own model and that stays the same.
+- `Tracker` takes stochastic FB-GVI steps, where the loss is that ELBO and the model changes from step to step.
+
+The last two run the model on many draws, so they also need the consent of the `Budget`.
 """
 
 from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Container
-from contextlib import suppress
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from pyro import poutine
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from .. import families
-from ..basics.clock import Clock
 from ..basics.errors import FitError, InputError, warn
-from ..basics.tensors import derive_seed, list_tensors, resolve_seed, working_dtype
+from ..basics.tensors import derive_seed, working_dtype
 from ..engine.calls import user_code
-from ..families import Factor
-from ..fitting.methods import MAX_STEPS, TOLERANCE
+from ..families import Dense, Diagonal, Factor, Family
 from ..posterior import Posterior
 from ..posterior.files import Result
-from ..potentials.pyro.handlers import Given, as_tensors
-from ..potentials.pyro.potential import PyroPotential
-from ..potentials.pyro.run import Program
-from ..solvers.adaptive import MAX_DRAWS, AdaptiveSolver
-from ..solvers.base import Iterate, Outcome, Step
-from ..solvers.modes import ROUGH_DRAWS, ROUGH_TOLERANCE, Mode, Survey, better_mode, survey
-from .hook import Lesson
-from .source import needs_a_value
-from .tracking import Tracker
+from ..potentials.base import Potential
+from ..solvers.base import Iterate, Outcome
+from ..solvers.start import START_SD
+from .backward import Feedback
+from .budget import Budget
+from .comparison import Comparison
+from .natural_gradient import NaturalGradient
+from .own_model import OwnModel, Reading
+from .solving import Solving
+from .source import Source
+from .tracking import Tracker, num_tracking_draws
 
-# Stochastic steps start from a rough fit to the first changed target, of at most this many steps.
-WARM_UP_STEPS = 60
-# A target that has stayed the same for this many steps has stopped changing.
-STEADY_STEPS = 50
+# Up to this dimension, steps on the loss's gradient alone are dense. Beyond it they would cost more than the script's.
+MOST_DENSE = 256
+# Within this many steps of the start, the guide has learned too little for a fit to begin from it.
+EARLY_STEPS = 10
 # With more groups of subsampled rows than this, a stochastic step takes one of them.
 MOST_TERMS = 2
+# Once the credit is below this many stochastic steps, the chance of taking one falls in proportion.
+SKIP_RESERVE = 16
+# The draws behind the ELBO that a report quotes, where no solver has measured it.
+ELBO_DRAWS = 128
 
-_RUNNING = Outcome("running", "SVI has not brought it to rest yet. Take more steps, or call guide.fit.")
-_SETTLED = Outcome("converged", "The average of its steps has come to rest, to within about 0.1 sd.")
+_RUNNING = Outcome("running", "The loop has not brought it to rest yet. Take more steps, or call guide.fit.")
+_SETTLED = Outcome("converged", "Its steps have come to rest, to within about 0.1 sd.")
+
+
+def plain_family(option: str | None, dim: int) -> Family:
+    """The family in which the guide learns from the loss's gradient alone."""
+    is_dense = option == Dense.name or (option != Diagonal.name and dim <= MOST_DENSE)
+    return Dense if is_dense else Diagonal
 
 
 class Trainer:
     """The state of training.
 
     Args:
-        lesson: The first step.
-        own: The names of the guide's sites. Any other latent comes from the rest of SVI's guide.
-        options: Those for `fit`, of which it obeys the seed, the family, the tolerance and the most draws.
+        model: The guide's own copy of the model, or None if the model cannot be a potential.
+        source: For the options.
+        constrained: As for `NaturalGradient`.
+        is_new: Whether the guide is still at its start.
+        seed: Decides all draws but the script's own.
     """
 
-    def __init__(self, lesson: Lesson, own: Container[str], options: dict[str, Any]) -> None:
-        self._own, self._options, self.seed = own, options, resolve_seed(options.get("seed"))
-        self._has_others, self._converts, self._steps, self._steady = True, False, 0, 0
-        self.on_batches = False
-        """Whether the data have changed between steps, so that no one call of the model stands for the posterior."""
-        program = self._program(lesson)
-        self.potential = PyroPotential(program)
-        found = self.potential.density.program
-        self._converts = len(list_tensors([found.args, found.kwargs])) > len(list_tensors([lesson.args, lesson.kwargs]))
-        self._seen = self._look(program)
-        self._tracker: Tracker | None = None
-        self._survey: Survey | None = None
-        self._history: list[Step] = []
+    def __init__(self, model: OwnModel | None, source: Source, constrained: Tensor, is_new: bool, seed: int) -> None:
+        self._comparison = None if model is None else Comparison(model)
+        self._options = source.fit_options
+        self._constrained = constrained
+        self._seed = seed
+        self._is_new = is_new
+        self._picks_its_mode = source.picks_its_mode
+        self._steps = 0
+        self._learner: NaturalGradient | Solving | Tracker | None = None
+        self._budget: Budget | None = None
+        self._families: dict[bool, Family | None] = {}
+        """By whether the data come in batches. None where no family fits in memory, or a fit has failed."""
+        self._tracks_batches = False
 
-    def begin(self, start: Iterate | None, search: bool) -> None:
-        """Choose the family, and start from `start` or from cold."""
-        self._family = families.choose(self._options.get("family") or "auto", self.potential)
-        self._search, self._solver = search, self._new_solver(start)
+    @property
+    def potential(self) -> Any:
+        """That of the guide's own model, or None."""
+        return self._comparison and self._comparison.model.potential
 
     @property
     def outcome(self) -> Outcome:
-        if self._tracker is not None:
-            return _SETTLED if self._tracker.converged else _RUNNING
-        return self._solver.outcome or _RUNNING
+        learner, comparison = self._learner, self._comparison
+        if isinstance(learner, Solving):
+            return learner.outcome or _RUNNING
+        # The optimum of such a loss is not the posterior that the script means.
+        follows_a_flaw = isinstance(learner, NaturalGradient) and comparison and comparison.reading != Reading()
+        return _SETTLED if learner is not None and learner.converged and not follows_a_flaw else _RUNNING
 
-    def step(self, lesson: Lesson) -> tuple[Tensor, Factor] | None:
+    def step(self, feedback: Feedback, mean: Tensor, factor: Factor) -> tuple[Tensor, Factor] | None:
         """The guide's new mean and factor, or None if they stay as they are."""
         self._steps += 1
-        changed = self._steps > 1 and self._take(self._program(lesson))
-        self._steady = 0 if changed else self._steady + 1
-        with user_code():
-            if changed and self._tracker is None:
-                self._tracker = self._new_tracker()
-            if self._tracker is not None and self._steady >= STEADY_STEPS:
-                self._solver, self._tracker, self.on_batches = self._new_solver(self._iterate()), None, False
-            if self._tracker is not None:
-                self._track(self._tracker)
-            elif self._solver.outcome is None and len(self._history) < MAX_STEPS:
-                self._solve()
-            else:
-                return None
-        mean, factor, _ = self._iterate()
-        return mean, factor
+        if self._comparison is not None:
+            self._follow(self._comparison, feedback, mean, factor)
+        if isinstance(self._learner, Solving):
+            return self._solve(self._learner, factor)
+        if isinstance(self._learner, Tracker):
+            return self._track(self._learner)
+        factor = plain_family(self._options.get("family"), len(mean)).adopt(factor).to(mean.dtype)
+        if self._learner is None:
+            self._learner = NaturalGradient(mean, factor, self._constrained)
+        return self._learner.step(feedback, mean, factor)
 
-    def posterior(self) -> Posterior:
+    def confirm(self, factor: Factor) -> None:
+        """Make any comparison that is still due, before an outcome is reported."""
+        if self._comparison is not None and isinstance(self._learner, (Solving, Tracker)):
+            self._comparison.check(factor)
+            if not self._still_serves(self._comparison):
+                self._learner = None
+
+    def posterior(self, mean: Tensor, factor: Factor, needs_density: bool) -> Posterior:
         """The guide as a `Posterior` of the last step's model and arguments."""
-        (mean, factor, _), potential = self._iterate(), copy.copy(self.potential)
-        if not self.on_batches:  # The density needs no seed then, and predictions must not share one.
-            *handlers, given = potential.density.program.handlers
-            assert isinstance(given, Given)
-            potential.rebind(replace(potential.density.program, handlers=(*handlers, Given(given.values, None))))
-        elbo, values = self._solver.elbo(), potential.parameters.values()
-        if self._tracker is not None:
-            elbo = float(factor.entropy() - potential.values(factor.even_draws(mean, 128, self.seed)).mean())
-        result = Result(mean, factor.canonical(), values, "FB-GVI", *self.outcome, elbo, list(self._history))
-        return Posterior(potential, result._replace(survey=self._survey))
+        comparison, learner = self._comparison, self._learner
+        if comparison is None or (needs_density and not comparison.agrees):
+            raise FitError(
+                "The loss that trained the guide is not known to be the ELBO of the guide's model on one set of "
+                "arguments, so there is no density to judge it by. Read guide.quantiles, or put all of the loss in "
+                "the model, with pyro.factor, and call guide.fit."
+            )
+        if needs_density and comparison.on_batches:
+            raise FitError(
+                "The guide was trained on data that changed from step to step, so it does not hold all the rows that "
+                "this needs. Call guide.fit on all the data first."
+            )
+        if comparison.agrees:
+            comparison.bind()
+        potential = comparison.model.for_reports()
+        values = potential.parameters.values()
+        if isinstance(learner, Solving):
+            mean, factor, _ = learner.solver.iterate
+            elbo, history, survey = learner.solver.elbo(), list(learner.history), learner.survey
+        else:
+            elbo = float(factor.entropy() - potential.values(factor.even_draws(mean, ELBO_DRAWS, self._seed)).mean())
+            history, survey = [], None
+        result = Result(mean, factor.canonical(), values, "FB-GVI", *self.outcome, elbo, history)
+        return Posterior(potential, result._replace(survey=survey))
 
-    def _iterate(self) -> Iterate:
-        if self._tracker is None:
-            return self._solver.iterate
-        mean, factor = self._tracker.average._working()
-        return Iterate(mean, factor, mean.new_zeros(0))
-
-    def _new_solver(self, start: Iterate | None) -> AdaptiveSolver:
-        limits = self._options.get("tolerance", TOLERANCE), self._options.get("max_draws", MAX_DRAWS)
-        self._history, self._survey = [], None
-        return AdaptiveSolver(self.potential, start, self._family, False, *limits, self.seed)
-
-    def _solve(self) -> None:
-        before = self.potential.num_gradients
-        with self.potential.shortcuts(keep=True):
-            self._history.append(Step(*self._solver.step(), self.potential.num_gradients - before))
-            outcome = self._solver.outcome
-            if outcome is not None and self._search and outcome.at_rest:
-                self._move_to_a_better_mode()
-        if (outcome := self._solver.outcome) is not None and outcome.status != "converged":
-            warn(f"The guide has not converged ({outcome.status}). {outcome.message}")
-
-    def _move_to_a_better_mode(self) -> None:
-        mean, factor, values = self._solver.iterate
-        self._survey = survey(self.potential, mean, factor, self.seed, Clock())
-        own = Mode(mean, factor, self._solver.elbo())
-        if better := better_mode(self.potential, own, self._survey, self.seed, Clock()):
-            self._solver = self._new_solver(Iterate(better.mean, better.factor, values))
-
-    def _new_tracker(self) -> Tracker:
-        potential, share = self.potential, self._shown_share()
-        if share == 1 and self._solver.outcome is None:
-            self._solver.limits = ROUGH_TOLERANCE, ROUGH_DRAWS
-            # One batch may leave free a direction that the others constrain.
-            with suppress(FitError), potential.shortcuts(keep=True):
-                for _ in range(WARM_UP_STEPS):
-                    if self._solver.outcome is None:
-                        self._solver.step()
-                if self._search and self._solver.outcome is not None:
-                    self._move_to_a_better_mode()
-        mean, factor, _ = self._solver.iterate
-        self._survey = None
-        if self.on_batches:
-            # A pattern that one batch shows misses the couplings of the others.
-            self._family = families.choose(self._options.get("family"), potential, plain=True)
-            factor = self._family.adopt(factor)
-        return Tracker(mean, factor, share, self.seed)
-
-    def _shown_share(self) -> float:
-        """The least share of a latent's entries that one step's arguments show."""
-        latents, sites = self.potential.layout.latents, self.potential.sites
-        frames = [frame for name in latents for frame in sites[name]["cond_indep_stack"] if frame.vectorized]
-        walked = {plate.name for plate in self.potential.density.plates}
-        return min((f.size / f.full_size for f in frames if f.full_size and f.name not in walked), default=1.0)
-
-    def _track(self, tracker: Tracker) -> None:
-        terms, potential = list(self.potential.terms()), self.potential
-        if len(terms) <= MOST_TERMS or potential.has_subsampled_latents:
-            tracker.step(potential, self.on_batches or self._has_others)
+    def _follow(self, comparison: Comparison, feedback: Feedback, mean: Tensor, factor: Factor) -> None:
+        """Compare the loss with the model, and change the learner if that calls for it."""
+        if self._budget is None:
+            self._budget = Budget(comparison.model.potential, _share_of_rows(comparison.model, feedback))
+        self._budget.earn(len(feedback.draws), feedback.num_draws)
+        uses_model = isinstance(self._learner, (Solving, Tracker))
+        runs_before = comparison.num_runs
+        comparison.follow(feedback, factor, uses_model)
+        self._budget.credit -= (comparison.num_runs - runs_before) * self._budget.evaluation_cost(1)
+        if uses_model and not self._still_serves(comparison):
+            self._learner = None
+        # Only a second step shows whether the model changes.
+        if not comparison.agrees or self._steps == 1 or isinstance(self._learner, Solving):
             return
-        part = copy.copy(potential)
-        part._terms = [terms[derive_seed(self.seed, self._steps) % len(terms)]]
-        tracker.step(part, True, len(terms))
+        if comparison.is_steady:
+            self._learner = self._new_solving(comparison, mean, factor) or self._learner
+        elif not isinstance(self._learner, Tracker):
+            self._learner = self._new_tracker(comparison, mean, factor) or self._learner
 
-    def _program(self, lesson: Lesson) -> Program:
-        seed, others = derive_seed(self.seed, self._steps, "model"), {}
-        if self._has_others:
-            with user_code(grad=False, seed=seed):
-                model = lesson.model
-                for handler in reversed(lesson.handlers):
-                    model = handler(model)
-                guided = poutine.trace(lesson.guide).get_trace(*lesson.args, **lesson.kwargs)
-                sites = poutine.trace(poutine.replay(model, guided)).get_trace(*lesson.args, **lesson.kwargs).nodes
-            names = [name for name, site in sites.items() if name not in self._own and needs_a_value(site)]
-            plates = {frame.name for name in names for frame in sites[name]["cond_indep_stack"]}
-            names += [name for name in plates if name in sites and site_is_subsample(sites[name])]
-            others, self._has_others = {name: sites[name]["value"] for name in names}, bool(names)
-        args, kwargs = as_tensors((lesson.args, lesson.kwargs)) if self._converts else (lesson.args, lesson.kwargs)
-        return Program(lesson.model, args, kwargs, handlers=(*lesson.handlers, Given(others, seed)), whole_plates=True)
+    def _still_serves(self, comparison: Comparison) -> bool:
+        if isinstance(self._learner, Solving):
+            return comparison.agrees and comparison.is_steady
+        return comparison.agrees and (self._tracks_batches or not comparison.on_batches)
 
-    def _look(self, program: Program) -> _Seen:
-        """The density at a fixed point shows a change wherever it comes from: an argument, a closure, a parameter."""
-        potential, tensors = self.potential, list_tensors([program.args, program.kwargs])
-        point = potential.start.to(working_dtype(potential.device))
-        point = point + 0.1 * torch.arange(1, len(point) + 1, device=point.device).cos()
-        with user_code(grad=False):
+    # Beginning
+
+    @property
+    def _is_early(self) -> bool:
+        return self._is_new and self._steps <= EARLY_STEPS
+
+    def _family(self, comparison: Comparison) -> Family | None:
+        """A pattern that one batch shows misses the couplings of the others, so batches get a plain family."""
+        on_batches, option = comparison.on_batches, self._options.get("family")
+        if on_batches not in self._families:
             try:
-                value = float(potential.density.value(point, potential.density.first_blocks()))
-            except (ArithmeticError, torch.linalg.LinAlgError):
-                value = math.nan
-        return _Seen(value, potential.parameters.flat(point), tensors, [x._version for x in tensors])
+                family = families.choose(option, comparison.model.potential, plain=on_batches)
+            except InputError:
+                if option not in (None, "auto"):
+                    raise
+                family = None
+            self._families[on_batches] = family
+        return self._families[on_batches]
 
-    def _take(self, program: Program) -> bool:
-        """Move on to this step's program, and say whether its density differs from the last."""
-        potential, before = self.potential, self._seen
-        tensors = list_tensors([program.args, program.kwargs])
-        same_data = len(tensors) == len(before.tensors) and all(
-            version == old._version and (new is old or (new.shape == old.shape and torch.equal(new, old)))
-            for new, old, version in zip(tensors, before.tensors, before.versions, strict=False)
-        )
-        if (
-            not same_data
-            and potential.density.plates
-            and [x.shape for x in tensors] != [x.shape for x in before.tensors]
-        ):
-            self.potential = potential = self._rebuilt(program)
-        terms = potential._terms
-        potential.rebind(program)
-        now = self._seen = self._look(program)
-        same_parameters = torch.equal(now.parameters, before.parameters)
-        same_value = math.isclose(now.value, before.value, rel_tol=potential.epsilon) or now.value != now.value
-        if same_data and same_parameters and same_value:
-            potential._terms = terms
-            return False
-        if not self.on_batches and (not same_data or (same_parameters and not self._has_others)):
-            if any(latent.active is not None for latent in potential.layout.latents.values()):
-                raise InputError(
-                    "A mask on a latent site must stay the same at every step. Pass all the data each time."
-                )
-            self.on_batches = True
-            if self._tracker is not None:
-                self._solver, self._tracker = self._new_solver(self._iterate()), None
-        return True
+    def _new_solving(self, comparison: Comparison, mean: Tensor, factor: Factor) -> Solving | None:
+        """None if the budget does not cover a fit."""
+        assert self._budget is not None
+        budget, potential = self._budget, comparison.model.potential
+        num_terms = len(list(potential.terms()))
+        # Choosing a family has a cost of its own, which a model too dear for any family is spared.
+        if not budget.covers_a_fit(budget.evaluation_cost(2 * Diagonal.least_pairs(len(mean)), num_terms)):
+            return None
+        comparison.bind()
+        family = self._family(comparison)
+        if family is None:
+            return None
+        if not budget.covers_a_fit(budget.step_cost(2 * family.least_pairs(len(mean)), family, num_terms)):
+            return None
+        if self._is_early and self._picks_its_mode:
+            factor = Diagonal(torch.full_like(mean, START_SD))
+        is_cold = self._is_early and not self._picks_its_mode
+        searches = self._is_new and not self._picks_its_mode
+        start = None if is_cold else _iterate(mean, factor)
+        return Solving(potential, family, start, searches, self._options, self._seed)
 
-    def _rebuilt(self, program: Program) -> PyroPotential:
-        potential = PyroPotential(program)
-        if potential.layout.signature() != self.potential.layout.signature():
-            raise InputError("The model's latents change shape from step to step. Give each plate its full size.")
-        return potential
+    def _new_tracker(self, comparison: Comparison, mean: Tensor, factor: Factor) -> Tracker | None:
+        """None if its steps would cost too much."""
+        assert self._budget is not None
+        budget, model = self._budget, comparison.model
+        num_points = num_tracking_draws(len(mean))
+        if not budget.covers_tracking(budget.evaluation_cost(num_points)):
+            return None
+        comparison.bind()
+        family = self._family(comparison)
+        if family is None or not budget.covers_tracking(budget.step_cost(num_points, family)):
+            return None
+        start = _iterate(mean, factor)
+        if self._is_early and model.shown_share == 1 and (solving := self._new_solving(comparison, mean, factor)):
+            solving.fit_roughly()
+            start = solving.solver.iterate
+            budget.credit -= sum(budget.step_cost(step.num_gradients, family) for step in solving.history)
+        self._tracks_batches = comparison.on_batches
+        return Tracker(start.mean, family.adopt(start.factor), model.shown_share, self._seed)
+
+    # Stepping
+
+    def _solve(self, solving: Solving, factor: Factor) -> tuple[Tensor, Factor] | None:
+        assert self._budget is not None
+        if solving.outcome is not None:
+            return None
+        budget, potential, family = self._budget, solving.potential, solving.solver.family
+        num_terms = len(list(potential.terms()))
+        if budget.step_cost(solving.num_points, family, num_terms) > budget.credit:
+            return None
+        gradients_before = potential.num_gradients
+        try:
+            solving.step()
+        except FitError as error:
+            warn(f"The guide goes on with the gradient of the loss alone, since a fit of its model failed. {error}")
+            self._learner = self._families[False] = None
+            return None
+        num_points = potential.num_gradients - gradients_before
+        budget.credit -= budget.step_cost(num_points, family, num_terms)
+        if solving.outcome is not None:
+            self._is_new = False
+            self.confirm(factor)
+        mean, factor, _ = solving.solver.iterate
+        return mean, factor.canonical()
+
+    def _track(self, tracker: Tracker) -> tuple[Tensor, Factor] | None:
+        assert self._budget is not None
+        assert self._comparison is not None
+        budget, comparison = self._budget, self._comparison
+        comparison.bind()
+        potential, weight = self._part_to_track(comparison.model)
+        cost = budget.step_cost(num_tracking_draws(potential.dim), tracker.family, len(list(potential.terms())))
+        # Steps are left out at random, since a regular pattern could always miss the same batches.
+        chance = derive_seed(self._seed, self._steps, "skip") % 1024 / 1024
+        if budget.credit < SKIP_RESERVE * cost * chance:
+            return None
+        budget.credit -= cost
+        with user_code(seed=0):
+            tracker.step(potential, comparison.on_batches or bool(comparison.model.given) or weight > 1, weight)
+        return tracker.mean_and_factor
+
+    def _part_to_track(self, model: OwnModel) -> tuple[Potential, int]:
+        """The potential, or one of its many terms, with the number that makes that an estimate of the whole."""
+        potential = model.potential
+        terms = list(potential.terms())
+        if len(terms) <= MOST_TERMS or potential.has_subsampled_latents:
+            return potential, 1
+        part = copy.copy(potential)
+        part._terms = [terms[derive_seed(self._seed, self._steps) % len(terms)]]
+        return part, len(terms)
 
 
-class _Seen(NamedTuple):
-    value: float
-    parameters: Tensor
-    tensors: list[Tensor]
-    versions: list[int]
+def _iterate(mean: Tensor, factor: Factor) -> Iterate:
+    dtype = working_dtype(mean.device)
+    return Iterate(mean.to(dtype), factor.to(dtype), mean.new_zeros(0, dtype=dtype))
+
+
+def _share_of_rows(model: OwnModel, feedback: Feedback) -> float:
+    """What the guide's own subsamples leave of plates that the model declares whole."""
+    subsamples = feedback.draws[0].call.subsamples if feedback.draws else {}
+    sizes = {frame.name: frame.size for site in model.potential.sites.values() for frame in site["cond_indep_stack"]}
+    return math.prod(min(1.0, len(rows) / sizes[name]) for name, rows in subsamples.items() if name in sizes)

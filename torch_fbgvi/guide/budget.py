@@ -1,0 +1,105 @@
+"""How much work the guide may do beyond the script's own.
+
+Each step of the script earns credit, and each run of the model by the guide spends it. Costs are estimated from the
+size of the model and never timed, so that a seeded script gives the same answer on a busy machine. Their unit is about
+a second on one core.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..families import Dense, Diagonal, Family
+from ..potentials.pyro.potential import PyroPotential
+
+
+@dataclass(frozen=True)
+class Prices:
+    """Rough costs, measured on models of 2 to 100,000 latents. Only their ratios matter."""
+
+    loss: float = 8e-4
+    """What the guide, the traces and the optimizer add to a run of the model in one of the script's steps."""
+    operation: float = 4e-5
+    """For each tensor that a run saves for its backward pass."""
+    byte: float = 1e-9
+    """For each byte of the intermediate results at one point."""
+    algebra: float = 1e-3
+    """The least that the linear algebra of an FB-GVI step costs."""
+    dense_entry: float = 2e-10
+    """For each entry of a dense factor, and each draw."""
+    coordinate: float = 2e-8
+    """For each coordinate of each draw, in the diagonal family."""
+    structure: float = 4.0
+    """The factor on that in the sparse and low-rank families."""
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """What the guide may spend."""
+
+    start: float = 2.0
+    """Enough for the whole fit of a small model, which then ends within the script's first fifty steps or so."""
+    looped_steps: float = 500.0
+    """Where vmap cannot run the model, the start is at most the cost of this many of the script's steps."""
+    share: float = 1.0
+    """The credit that a step earns, over its own cost."""
+    fit_steps: int = 60
+    """A whole fit costs about this many of its first steps. It begins only when the credit covers that."""
+    dearest_tracking: float = 4.0
+    """Stochastic steps that cost more than this many of the script's would have to leave out too many of them."""
+
+
+PRICES = Prices()
+ALLOWANCE = Allowance()
+
+
+class Budget:
+    """The credit, and the prices for one model.
+
+    Args:
+        potential: The guide's own model.
+        shown: The share of the model's rows that the guide's subsamples leave in one of the script's steps.
+    """
+
+    def __init__(self, potential: PyroPotential, shown: float) -> None:
+        cost, density = potential.cost, potential.density
+        self._dim = potential.dim
+        self._looped = cost.looped
+        self._call = PRICES.operation * cost.num_saved
+        self._point = PRICES.byte * cost.point_bytes
+        self._shown = shown / density.group_size if density.plates else shown
+        self._last_step = self._script_cost(1, 1)
+        self.credit = ALLOWANCE.start
+        if cost.looped:
+            self.credit = min(self.credit, ALLOWANCE.looped_steps * self._last_step)
+        self._start = self.credit
+
+    def earn(self, num_calls: int, num_draws: int) -> None:
+        """Add the credit for one of the script's steps."""
+        self._last_step = self._script_cost(num_calls, num_draws)
+        self.credit += ALLOWANCE.share * self._last_step
+
+    def evaluation_cost(self, num_points: int, num_terms: int = 1) -> float:
+        """That of the model's gradient at these points."""
+        num_calls = num_points if self._looped else 1
+        return num_terms * (num_calls * self._call + num_points * self._point)
+
+    def step_cost(self, num_points: int, family: Family, num_terms: int = 1) -> float:
+        """That of an FB-GVI step on these points."""
+        if family is Dense:  # Besides its draws, a step decomposes a matrix.
+            algebra = PRICES.dense_entry * self._dim**2 * (num_points + self._dim)
+        else:
+            algebra = PRICES.coordinate * self._dim * num_points * (1 if family is Diagonal else PRICES.structure)
+        return PRICES.algebra + algebra + self.evaluation_cost(num_points, num_terms)
+
+    def covers_a_fit(self, first_step_cost: float) -> bool:
+        """Whether a fit may begin."""
+        return ALLOWANCE.fit_steps * first_step_cost <= self.credit
+
+    def covers_tracking(self, step_cost: float) -> bool:
+        """Whether stochastic steps of this cost can keep up with the script."""
+        is_cheap = ALLOWANCE.fit_steps * step_cost <= self._start
+        return is_cheap and step_cost <= ALLOWANCE.dearest_tracking * self._last_step
+
+    def _script_cost(self, num_calls: int, num_draws: int) -> float:
+        return max(1, num_calls) * (PRICES.loss + self._call) + num_draws * self._shown * self._point

@@ -1,0 +1,275 @@
+"""Steps that need nothing but the gradient of the script's own loss, which may come from a single draw.
+
+They follow the gradient in the coordinates that whiten the Gaussian, as an FB-GVI step does, and have the same fixed
+point. One draw cannot measure a curvature, so each entry is divided by its recent size instead, as in Adam. The
+Gaussian's own score is subtracted as a control variate, which leaves no noise where the posterior is Gaussian
+(Roeder, Wu and Duvenaud, "Sticking the landing", 2017).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..families import Dense, Diagonal, Factor
+from .backward import Feedback
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The step sizes. Those of the mean are in sds, and those of the factor in log sds."""
+
+    mean_step: float = 0.2
+    factor_step: float = 0.04
+    """Smaller, since sds that grow before the mean has arrived switch off parts of a network or a hierarchy."""
+    decay_steps: float = 100.0
+    """After this many steps, both fall as 1/t, which averages the noise away."""
+    momentum_step: float = 0.4
+    """The weight of a long average of gradients, which carries the mean along ridges that the noise hides."""
+    momentum_decay_steps: float = 400.0
+    momentum_rate: float = 6.0
+    """That average spans about the last sixth of all steps."""
+    momentum_evidence: float = 6.0
+    """It counts by half where its square is this many times what noise alone would leave."""
+    shear_step: float = 0.3
+    """Over d, the most for an entry off the diagonal. Each row takes noise from d of them, and must correct it."""
+    warm_up_steps: float = 10.0
+    """Steps grow linearly for this long, while the sizes of the gradients are still unknown."""
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """How each entry of the gradient is scaled."""
+
+    least_size: float = 0.3
+    """A whitened gradient below this is not scaled up, so that steps vanish at an exact fit."""
+    size_rate: float = 0.1
+    least_size_rate: float = 0.005
+    """Sizes are forgotten at `size_rate` at first, and later at this. Fast forgetting biases a skewed gradient."""
+    outlier: float = 4.0
+    """A gradient counts as at most this many times the size, in the next size."""
+    trend_rate: float = 0.1
+    significant_trend: float = 0.45
+    """Twice the sd that noise leaves in the trend. Beyond it, the entry is far from its optimum."""
+    gain_rate: float = 0.15
+    """The log of an entry's gain rises by this at each step with a significant trend, and falls by it at any other."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Bounds on gradients and steps. Those on gradients widen at each step, so that their bias vanishes."""
+
+    first_gradient: float = 5.0
+    """Far from the optimum a whitened gradient can be 1e10, and its size would take hundreds of steps to forget."""
+    gradient_growth: float = 0.1
+    scaled_gradient_growth: float = 0.02
+    step: float = 0.3
+    """The most that a mean or a log sd moves at once. An unconstrained latent's mean may add this many sds."""
+    relative_step: float = 0.05
+    """It may also add this share of its own value, so that it can reach any magnitude."""
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """When the steps count as at rest."""
+
+    tolerance: float = 0.1
+    """For the average whitened gradient over a window, and for twice its standard error."""
+    first_window: int = 30
+    window_share: float = 1 / 3
+    """Each window is this share of the steps before it."""
+
+
+SCHEDULE = Schedule()
+ADAPTATION = Adaptation()
+LIMITS = Limits()
+CONVERGENCE = Convergence()
+
+
+class NaturalGradient:
+    """The state of these steps. The Gaussian, which is dense or diagonal, stays with the caller.
+
+    Args:
+        mean: Of shape (d,).
+        factor: Lower triangular, or diagonal.
+        constrained: Which coordinates are logs or logits of a constrained latent. The gradient in such a one has
+            rare, huge values once its sd passes one, so it takes steps of an absolute size from there on.
+    """
+
+    def __init__(self, mean: Tensor, factor: Factor, constrained: Tensor) -> None:
+        self._constrained = constrained.to(mean)
+        self._is_dense = isinstance(factor, Dense)
+        self._steps = 0
+        self._loss_scale = 0.0
+        self._baseline = mean.new_zeros(0)
+        self._momentum = torch.zeros_like(mean)
+        self._for_mean = _Scaler(mean)
+        self._for_factor = _Scaler(factor.tensor)
+        self._window = _Window(CONVERGENCE.first_window)
+        self.converged = False
+        """Never true of a diagonal Gaussian, whose gradient can be small far along a ridge."""
+
+    def step(self, feedback: Feedback, mean: Tensor, factor: Factor) -> tuple[Tensor, Factor]:
+        """The new mean and factor."""
+        self._steps += 1
+        mean_gradient, factor_gradient = self._gradients(feedback, factor)
+        if self._is_dense:
+            self._judge(mean_gradient, factor_gradient)
+        sds = factor.tensor.diagonal() if self._is_dense else factor.tensor
+        damping = 1 / (1 + self._constrained * sds)
+        warm_up = min(1.0, self._steps / SCHEDULE.warm_up_steps)
+        offset = self._mean_offset(mean_gradient, mean, factor, sds, warm_up * damping)
+        return mean + offset, self._stretched(factor_gradient, factor, warm_up, damping)
+
+    @property
+    def _decay(self) -> float:
+        return 1 / (1 + self._steps / SCHEDULE.decay_steps)
+
+    def _gradients(self, feedback: Feedback, factor: Factor) -> tuple[Tensor, Tensor]:
+        """The gradients in z and in A, for x = m + L(I + A)z, as if the loss gave the entropy a weight of one."""
+        weight = feedback.entropy_weight
+        weight = weight if math.isfinite(weight) else 0.0
+        scale = self._loss_scale or weight or 1.0
+        if weight:
+            self._loss_scale = scale + ADAPTATION.trend_rate * (weight - scale)
+        limit = LIMITS.first_gradient + LIMITS.gradient_growth * self._steps
+        parts = []
+        if feedback.draws:
+            white = torch.cat([draws.white for draws in feedback.draws])
+            gradients = torch.cat([draws.gradients for draws in feedback.draws])
+            residuals = _clipped((len(white) * factor.pull(gradients) - weight * white) / scale, limit)
+            parts.append((residuals.mean(0), self._cross(residuals, white)))
+        if feedback.direct:
+            for_mean, for_factor = _whitened(feedback.direct, factor)
+            parts.append((_clipped(for_mean / scale, limit), _clipped(for_factor / scale, limit)))
+        for_mean, for_factor = (torch.stack(column).sum(0) for column in zip(*parts, strict=True))
+        return for_mean, for_factor
+
+    def _cross(self, residuals: Tensor, white: Tensor) -> Tensor:
+        """Stein's estimate of W - I. Earlier residuals are independent of these draws, so they can be taken off."""
+        if self._baseline.shape != residuals.shape:
+            self._baseline = torch.zeros_like(residuals)
+        centred = residuals - self._baseline
+        self._baseline = self._baseline.lerp(residuals, 2 * ADAPTATION.trend_rate)
+        if not self._is_dense:
+            return (centred * white).mean(0)
+        cross = centred.mT @ white / len(white)
+        return ((cross + cross.mT) / 2).tril()
+
+    def _mean_offset(self, gradient: Tensor, mean: Tensor, factor: Factor, sds: Tensor, weights: Tensor) -> Tensor:
+        limit = LIMITS.step + (1 - self._constrained) * (LIMITS.step * sds + LIMITS.relative_step * mean.abs())
+        step_size = SCHEDULE.mean_step * self._decay
+        scaler = self._for_mean
+        scaled = scaler.scaled(gradient, self._steps)
+        gain = scaler.gain(limit / (step_size * sds))
+        rate = SCHEDULE.momentum_rate / (self._steps + CONVERGENCE.first_window + SCHEDULE.momentum_rate)
+        momentum = self._momentum.lerp(scaled, rate)
+        overshoots = scaler.is_far & (momentum * scaler.trend < 0)
+        self._momentum = torch.where(overshoots, (1 - 2 * ADAPTATION.gain_rate) * momentum, momentum)
+        momentum_step = SCHEDULE.momentum_step / (1 + self._steps / SCHEDULE.momentum_decay_steps)
+        signal = self._momentum.square()
+        evident = self._momentum * signal / (signal + SCHEDULE.momentum_evidence * rate / 2)
+        offset = -factor.color(weights * (step_size * gain * scaled + momentum_step * evident))
+        if self._is_dense:  # Cutting single entries would turn the step off a narrow ridge.
+            return offset / (offset.abs() / limit).max().clamp(min=1.0)
+        return offset.clamp(-limit, limit)
+
+    def _stretched(self, gradient: Tensor, factor: Factor, warm_up: float, damping: Tensor) -> Factor:
+        scaled = self._for_factor.scaled(gradient, self._steps)
+        # A gain may undo the decay and double the step, but not where rare gradients hold a large sd in check.
+        most_gain = 1 + (2 / self._decay - 1) * (2 * damping - 1).clamp(min=0.0)
+        gain = self._for_factor.gain(most_gain)
+        change = (-SCHEDULE.factor_step * self._decay * warm_up * gain * damping * scaled).clamp(
+            -LIMITS.step, LIMITS.step
+        )
+        if not self._is_dense:
+            return Diagonal(factor.tensor * change.exp())
+        share = min(1.0, SCHEDULE.shear_step / (SCHEDULE.factor_step * self._decay * factor.dim))
+        return Dense(factor.tensor @ (share * change.tril(-1) + change.diagonal().exp().diag()))
+
+    def _judge(self, mean_gradient: Tensor, factor_gradient: Tensor) -> None:
+        self._window.add(torch.cat([mean_gradient[None], factor_gradient]))
+        if self._window.is_full:
+            self.converged = self._window.is_at_rest()
+            self._window = _Window(max(CONVERGENCE.first_window, int(CONVERGENCE.window_share * self._steps)))
+        elif self.converged:
+            is_far = self._for_mean.log_gain.max() > 1 / ADAPTATION.gain_rate / 2
+            self.converged = not is_far
+
+
+class _Scaler:
+    """For each entry of a gradient: its recent size, its recent trend, and a gain for when that trend persists."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._square = torch.ones_like(like)
+        self.trend = torch.zeros_like(like)
+        self.log_gain = torch.zeros_like(like)
+        self.is_far = torch.zeros_like(like, dtype=torch.bool)
+
+    def scaled(self, gradient: Tensor, steps: int) -> Tensor:
+        """`gradient` over the size of the earlier ones. Dividing by its own size would bias it."""
+        if steps == 1:
+            self._square = self._square + gradient.square()
+        size = self._square.sqrt().clamp(min=ADAPTATION.least_size)
+        scaled = gradient / size
+        rate = max(ADAPTATION.least_size_rate, ADAPTATION.size_rate / (1 + steps / SCHEDULE.decay_steps))
+        self._square = self._square.lerp((size * scaled.abs().clamp(max=ADAPTATION.outlier)).square(), rate)
+        self.trend = self.trend.lerp(
+            scaled.clamp(-ADAPTATION.outlier / 2, ADAPTATION.outlier / 2), ADAPTATION.trend_rate
+        )
+        self.is_far = self.trend.abs() > ADAPTATION.significant_trend
+        limit = LIMITS.first_gradient + LIMITS.scaled_gradient_growth * steps
+        return scaled.clamp(-limit, limit)
+
+    def gain(self, most: Tensor) -> Tensor:
+        """The factor on each entry's step, between one and `most`."""
+        changed = self.log_gain + ADAPTATION.gain_rate * (2 * self.is_far - 1)
+        self.log_gain = changed.minimum(most.log()).clamp(min=0.0)
+        return self.log_gain.exp()
+
+
+class _Window:
+    """The average of `length` gradients, each with the mean's in its first row and the factor's below."""
+
+    def __init__(self, length: int) -> None:
+        self._length = length
+        self._count = 0
+        self._sum: Tensor | float = 0.0
+        self._square_sum: Tensor | float = 0.0
+
+    @property
+    def is_full(self) -> bool:
+        return self._count == self._length
+
+    def add(self, gradient: Tensor) -> None:
+        self._count += 1
+        self._sum = self._sum + gradient
+        self._square_sum = self._square_sum + gradient.square()
+
+    def is_at_rest(self) -> bool:
+        """Whether the gradient is small along every direction, and the noise is small enough to tell."""
+        average = torch.as_tensor(self._sum) / self._count
+        standard_errors = torch.as_tensor(self._square_sum).sqrt() / self._count
+        excess = average[1:] + average[1:].tril(-1).mT
+        log_sd_error = torch.linalg.matrix_norm(excess, 2) / 2
+        errors = torch.stack([average[0].abs().max(), log_sd_error, 2 * standard_errors.max()])
+        return bool(errors.max() <= CONVERGENCE.tolerance)
+
+
+def _clipped(gradient: Tensor, limit: float) -> Tensor:
+    return gradient.nan_to_num(0.0).clamp(-limit, limit)
+
+
+def _whitened(direct: list[tuple[Tensor, Tensor]], factor: Factor) -> tuple[Tensor, Tensor]:
+    """The gradients in z and in A, from those in m and in L. One in a factor of another family is left out."""
+    for_mean = torch.stack([for_mean for for_mean, _ in direct]).sum(0)
+    for_factor = torch.zeros_like(factor.tensor)
+    for _, part in direct:
+        if part.shape == for_factor.shape:
+            for_factor = for_factor + part
+    if isinstance(factor, Dense):
+        return factor.pull(for_mean), (factor.tensor.mT @ for_factor).tril()
+    return factor.pull(for_mean), factor.pull(for_factor)
