@@ -90,6 +90,19 @@ def test_the_optimizer(family, precondition, num_draws):
         assert q.log_prob(q.sample(2)).device.type == "cpu"
 
 
+def test_the_optimizer_of_a_network(data):
+    network = torch.nn.Sequential(torch.nn.Linear(2, 3), torch.nn.BatchNorm1d(3))
+    with torch.device("meta"):
+        optimizer = fbgvi.FBGVIOptimizer(network, num_data=200, prior_sd={"0": 2.0})
+        for _ in range(10):
+            optimizer.zero_grad()
+            with Reads() as reads:
+                network(data[0]).square().mean().backward()
+                optimizer.step()
+            assert reads.count <= 4
+        assert optimizer.predict(data[0], num_draws=2).device == optimizer.q.stddev.device == data[0].device
+
+
 class Reads(TorchDispatchMode):
     """Counts the numbers that Python reads from tensors. On a GPU, each is a wait for the device."""
 

@@ -1,0 +1,133 @@
+"""A network's trainable parameters as one flat vector, and their prior."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Mapping
+
+import torch
+from torch import Tensor, nn
+
+from ...basics.errors import InputError, check_positive
+from ...basics.tensors import as_float_tensor
+
+PriorSd = float | Mapping[str, float | Tensor]
+
+DEFAULT_PRIOR_SD = 1.0
+
+
+class Weights:
+    """The parameters that need a gradient, in the order of ``network.parameters()``. Tied ones count once.
+
+    Attributes:
+        spans: Where each parameter lies in the flat vector.
+        layers: For each module with trainable parameters of its own, where those lie together.
+        frozen: The other parameters, by name.
+    """
+
+    def __init__(self, network: nn.Module) -> None:
+        named = dict(network.named_parameters())
+        trainable = {name: parameter for name, parameter in named.items() if parameter.requires_grad}
+        _check_trainable(trainable)
+        self.network = network
+        self.names = list(trainable)
+        self.parameters = list(trainable.values())
+        self.frozen = {name: parameter for name, parameter in named.items() if name not in trainable}
+        self.spans: list[slice] = []
+        self.layers: dict[nn.Module, slice] = {}
+        self.size = 0
+        for name, parameter in trainable.items():
+            span = slice(self.size, self.size + parameter.numel())
+            layer = network.get_submodule(name.rpartition(".")[0])
+            self.spans.append(span)
+            self.layers[layer] = slice(self.layers.get(layer, span).start, span.stop)
+            self.size = span.stop
+
+    @property
+    def device(self) -> torch.device:
+        return self.parameters[0].device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype of the flat vectors: that of the widest parameter, and at least float32."""
+        dtypes = {parameter.dtype for parameter in self.parameters}
+        return functools.reduce(torch.promote_types, dtypes, torch.float32)
+
+    def flatten(self, tensors: Iterable[Tensor]) -> Tensor:
+        """A new flat vector, from one tensor for each parameter."""
+        return torch.cat([tensor.reshape(-1) for tensor in tensors]).to(self.dtype)
+
+    def split(self, vector: Tensor) -> list[Tensor]:
+        """Views of a flat vector, shaped like the parameters."""
+        pieces = vector.split([parameter.numel() for parameter in self.parameters])
+        return [piece.view(parameter.shape) for piece, parameter in zip(pieces, self.parameters, strict=True)]
+
+    @torch.no_grad()
+    def values(self) -> Tensor:
+        """A flat copy of the parameters."""
+        return self.flatten(self.parameters)
+
+    def before_batch_norm(self) -> list[slice]:
+        """The layers that come before the last one that is gathering running statistics."""
+        modules = list(self.network.modules())
+        gathering = [index for index, module in enumerate(modules) if _gathers_statistics(module)]
+        earlier = modules[: max(gathering, default=0)]
+        return [self.layers[module] for module in earlier if module in self.layers]
+
+    def prior_sds(self, prior_sd: PriorSd) -> Tensor:
+        """The prior's sd: a scalar tensor if all the weights share it, and otherwise a flat vector."""
+        if not isinstance(prior_sd, Mapping):
+            return torch.tensor(check_positive("prior_sd", prior_sd), dtype=self.dtype, device=self.device)
+        aliases = dict(self.network.named_parameters(remove_duplicate=False))
+        for key in prior_sd:
+            if not any(_covers(key, name) for name in aliases):
+                raise InputError(
+                    f"prior_sd has the key {key!r:.80}, which names no parameter or module of the network. "
+                    f"Use names from network.named_parameters(), such as {self.names[-1]!r}."
+                )
+        sds = {id(parameter): self._prior_of(parameter, "", DEFAULT_PRIOR_SD) for parameter in self.parameters}
+        for key in sorted(prior_sd, key=len):  # The most specific name comes last, and so decides.
+            for name, parameter in aliases.items():
+                if _covers(key, name) and id(parameter) in sds:
+                    sds[id(parameter)] = self._prior_of(parameter, key, prior_sd[key])
+        return self.flatten(sds.values())
+
+    def _prior_of(self, parameter: Tensor, key: str, value: float | Tensor) -> Tensor:
+        label = f"prior_sd[{key!r}]"
+        sds = as_float_tensor(label, value, self.device, self.dtype).to(self.device)
+        if (sds <= 0).any():
+            raise InputError(f"{label} must be positive, but holds {sds.min().item()!r}. To fix a weight, freeze it.")
+        try:
+            return sds.expand(parameter.shape)
+        except RuntimeError:
+            raise InputError(
+                f"{label} has shape {tuple(sds.shape)}, which does not broadcast to the parameter's "
+                f"{tuple(parameter.shape)}. Give a number, or a tensor of that shape."
+            ) from None
+
+
+def _covers(key: object, name: str) -> bool:
+    """Whether `key` names the parameter `name`, or a module that holds it. The network's own name is empty."""
+    return isinstance(key, str) and (key in ("", name) or name.startswith(f"{key}."))
+
+
+def _gathers_statistics(module: nn.Module) -> bool:
+    return module.training and getattr(module, "track_running_stats", False)
+
+
+def _check_trainable(parameters: Mapping[str, Tensor]) -> None:
+    if not parameters:
+        raise InputError("The network has no parameter that requires a gradient. Unfreeze those that it should learn.")
+    for name, parameter in parameters.items():
+        if nn.parameter.is_lazy(parameter):
+            raise InputError(f"{name!r} is lazy, and has no shape yet. Call the network once before the optimizer.")
+        if not parameter.is_floating_point():
+            raise InputError(
+                f"{name!r} has dtype {parameter.dtype}. Hold its real and imaginary parts as real numbers."
+            )
+    devices = sorted({str(parameter.device) for parameter in parameters.values()})
+    if len(devices) > 1:
+        raise InputError(
+            f"The trainable parameters are on the devices {devices}. Move them to one, or give each part of the "
+            "network an optimizer of its own."
+        )
