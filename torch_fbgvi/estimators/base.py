@@ -28,7 +28,9 @@ class Estimator(ABC):
 
     def estimate(self, potential: Potential, mean: Tensor, factor: Factor, seed: int) -> Expectations:
         """The same, for a factor of any family that this estimator supports."""
-        with user_code(seed=seed):
+        # A user's subclass may draw from the global generator. The library's own never do.
+        is_own = type(self).__module__.startswith(f"{__package__}.")
+        with user_code(seed=None if is_own else seed, draws=False):
             return self(potential, mean, factor.plain(), seed)
 
     @torch._disable_dynamo

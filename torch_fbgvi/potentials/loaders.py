@@ -71,6 +71,8 @@ def _digest(loader: Iterable[Any], seed: int) -> tuple[int, float]:
 
 def batches(loader: Iterable[Any]) -> Iterator[Any]:
     """One pass, always in the same order, so that sums repeat exactly."""
+    if type(loader) in (list, tuple):
+        return iter(loader)
     # A DataLoader seeds its shuffle from the global generator as it starts.
     with user_code(seed=0):
         found = iter(loader)

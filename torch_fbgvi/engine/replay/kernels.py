@@ -55,7 +55,7 @@ class Kernels:
         return function._op, args
 
     def _by_columns(self, matrix: Tensor) -> Tensor:
-        """In this layout a constant's products are up to three times as fast."""
+        """In this layout the products of a tall, narrow constant are up to twice as fast."""
         key = matrix.data_ptr(), matrix.shape, matrix.stride()
         if key not in self._matrices:
             self._matrices[key] = matrix.detach().mT.contiguous().mT
