@@ -78,6 +78,11 @@ def _discover(program: Program) -> tuple[Density, FirstRun]:
     return replace(density, program=replace(density.program, model=program.model)), first
 
 
+def _tracked(point: Tensor) -> Tensor:
+    """A model may differentiate a function of its own latents."""
+    return point.clone().requires_grad_()
+
+
 class PyroPotential(Potential):
     """V = -log joint - log Jacobians, over the model's latent sites in the order that it samples them."""
 
@@ -90,7 +95,7 @@ class PyroPotential(Potential):
         self._plan(self._terms[0])
         self.sites = first.sites
         with self._evaluator.user_code(grad=True):
-            self.parameters = find_parameters(self.density.program, self._terms[0](self.start))
+            self.parameters = find_parameters(self.density.program, self._terms[0](_tracked(self.start)))
             self._derived = self._find_derived(first)
         self._draw_batching: Batching | None = None
 
@@ -130,7 +135,8 @@ class PyroPotential(Potential):
     def _bounds_at_start(self) -> list[str]:
         """The bounds that hold at the start. Any other is broken on purpose, as by a placeholder in a masked row."""
         with self._evaluator.user_code(grad=True):
-            return [key for key, kept in self._bounds_kept(self.density.first_blocks(), self.start).items() if kept]
+            bounds = self._bounds_kept(self.density.first_blocks(), _tracked(self.start))
+        return [key for key, kept in bounds.items() if kept]
 
     def _find_violation(self, points: Tensor) -> str | None:
         broken: set[str] = set()
@@ -248,7 +254,7 @@ class PyroPotential(Potential):
             return names
         # At the start itself many latents are zero, which would hide a difference.
         offsets = 0.1 * torch.arange(1, self.dim + 1, dtype=self.dtype, device=self.device).cos()
-        free = self.layout.split(self.start + offsets)
+        free = self.layout.split(_tracked(self.start + offsets))
         last = {plate.name: plate.block(plate.starts[-1], plate.block_size) for plate in density.plates}
         variants = [(blocks, density.paths[0]) for blocks in density.spread_blocks(DERIVED_VARIANTS)]
         variants += [(last, path) for path in density.paths[::-1][:DERIVED_VARIANTS]]
