@@ -8,11 +8,11 @@ from .gaussian import FBGVIOptimizer, GaussianVariational
 from .guide import AutoFBGVI
 from .posterior import Posterior, Refined, load
 from .potentials.base import Potential
+from .potentials.closed_form import GaussianPotential, LogisticPotential
 from .potentials.data import from_data
 from .potentials.log_prob import from_log_prob
 from .potentials.module import from_module
 from .potentials.pyro.potential import from_pyro
-from .potentials.targets import GaussianPotential, LogisticPotential
 
 __version__ = "0.1.0"
 

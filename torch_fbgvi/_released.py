@@ -5,6 +5,7 @@ import sys
 from .basics import errors
 from .engine import batching, layout, parameters
 from .gaussian import optimizer
+from .potentials import closed_form
 
 _MOVED = {
     "errors": errors,
@@ -12,6 +13,7 @@ _MOVED = {
     "potentials.batching": batching,
     "potentials.layout": layout,
     "potentials.parameters": parameters,
+    "potentials.targets": closed_form,
 }
 
 sys.modules.update({f"{__package__}.{name}": module for name, module in _MOVED.items()})

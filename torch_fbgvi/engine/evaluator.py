@@ -21,7 +21,7 @@ from ..basics.tensors import working_dtype
 from .agreement import Reference
 from .batching import Batching, plan_batching
 from .calls import LongBlock, succeeds, user_code
-from .description import Description, Term
+from .model import Description, Term
 from .precision import loses_digits
 from .recording import Recording
 from .runner import Runner, join_chunks

@@ -11,7 +11,7 @@ from torch import Tensor
 from .agreement import Reference
 from .batching import Batching
 from .calls import try_out
-from .description import Term
+from .model import Term
 from .replay import PointAxis, Replay, UnrepeatableError
 from .runner import Runner, join_chunks, with_gradients
 

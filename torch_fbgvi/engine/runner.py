@@ -12,7 +12,7 @@ from torch import Tensor
 from .batching import Batching
 from .calls import attempt
 from .couplings import Couplings, find_couplings, merged
-from .description import Description, Term
+from .model import Description, Term
 from .precision import widened
 
 

@@ -13,7 +13,7 @@ from ..basics.errors import InputError, check_count
 from ..families import Expectations, from_plain
 from ..families.draws import gauss_hermite
 from ..potentials.base import Potential
-from ..potentials.targets import ClosedFormPotential
+from ..potentials.closed_form import ClosedFormPotential
 from .base import Estimator
 
 # A tensor grid beyond this takes minutes a step, where a few hundred draws would do as well.

@@ -14,9 +14,9 @@ from ..basics.errors import InputError
 from ..basics.tensors import check_device
 from ..engine.batching import Batching
 from ..engine.couplings import Couplings
-from ..engine.description import Term
 from ..engine.evaluator import Evaluator
 from ..engine.layout import Layout
+from ..engine.model import Term
 from ..engine.parameters import Parameters
 from ..engine.target import Cost, Evaluation, Target
 from .variables import by_name
@@ -180,14 +180,6 @@ class Potential(Target):
             got = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
             raise InputError(f"This potential takes a tensor of shape (..., {self.dim}), but got {got}.")
         return x.reshape(-1, self.dim).to(x.dtype if x.is_floating_point() else self.dtype)
-
-    # Partial centring.
-
-    def recentred(self, mean: Tensor, conditional_sds: Tensor) -> tuple[Potential, Tensor] | None:
-        return None
-
-    def original(self, points: Tensor) -> Tensor:
-        return points
 
 
 def check_potential(potential: object) -> Potential:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..basics.errors import InputError
 from ..basics.tensors import map_tensors, ordinary_modes
-from ..engine.description import Term
+from ..engine.model import Term
 from .base import Potential
 from .loaders import batches, check_loader, count_rows, first_pass
 from .log_prob import LogProbPotential, as_log_density

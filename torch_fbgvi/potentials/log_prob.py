@@ -22,7 +22,7 @@ from ..engine.calls import (
     try_out,
     user_code,
 )
-from ..engine.description import Term
+from ..engine.model import Term
 from ..families.draws import normal
 from .base import Potential
 from .variables import Variables

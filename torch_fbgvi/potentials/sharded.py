@@ -23,7 +23,7 @@ from torch.distributions import Transform
 from ..basics.errors import FBGVIError, FitError, InputError, check_positive
 from ..basics.tensors import list_tensors, map_tensors
 from ..engine.couplings import Couplings, merged
-from ..engine.description import Term
+from ..engine.model import Term
 from ..engine.target import Cost, Evaluation
 from .base import Potential, T
 

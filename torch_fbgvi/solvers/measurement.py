@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..estimators import Estimator, Exact, Stein
 from ..potentials.base import Potential
-from ..potentials.targets import ClosedFormPotential
+from ..potentials.closed_form import ClosedFormPotential
 from .base import Iterate
 
 # The same draws serve every measurement, so a recorded curve is smooth.

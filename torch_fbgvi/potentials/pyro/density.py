@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ...engine.batchable import batchable
-from ...engine.description import Term
 from ...engine.layout import Layout
+from ...engine.model import Term
 from .checks import bounds_kept
 from .run import Block, Program, Run
 from .scoring import log_jacobian, log_joint

@@ -17,10 +17,9 @@ from torch.distributions import Transform
 from ...basics.errors import InputError
 from ...basics.tensors import ordinary_modes
 from ...engine.batching import Batching, plan_batching
-from ...engine.calls import first_contact, try_out, user_code
+from ...engine.calls import first_contact, try_out
 from ..base import PILOT_ROWS, Potential, Term
 from ..variables import bijection
-from .centring import choose_centring
 from .checks import bounds_kept
 from .density import Density
 from .discovery import discover
@@ -179,39 +178,6 @@ class PyroPotential(Potential):
 
     def bijections(self) -> dict[str, Transform]:
         return {name: bijection(name, support_of(self.sites[name]["fn"])) for name in self.layout.latents}
-
-    def recentred(self, mean: Tensor, conditional_sds: Tensor) -> tuple[Potential, Tensor] | None:
-        density, layout = self.density, self.layout
-        if density.program.parallel or len(density.paths) > 1:
-            return None
-        with user_code(grad=True):
-            run = Run(density.program, layout.split(mean.clone().requires_grad_()), density.first_blocks()).execute()
-        centring = {}
-        for name, sds in layout.split(conditional_sds).items():
-            if run.shown[name] is run.free[name] and layout.latents[name].active is None:
-                stretch = run.affines[name].scale.detach() if name in run.affines else 1.0  # type: ignore[attr-defined]
-                if found := choose_centring(run.sites[name]["fn"], sds * stretch):
-                    centring[name] = found
-        if not centring:
-            return None
-        other = copy.copy(self)
-        other.density = replace(density, program=replace(density.program, centring=centring))
-        other._terms, other.sites, other._draw_batching = other.density.terms(), self.sites, None
-        return other, self.original(mean[None])[0]
-
-    def original(self, points: Tensor) -> Tensor:
-        density, layout = self.density, self.layout
-
-        def mapped(point: Tensor) -> Tensor:
-            until = frozenset(density.program.centring or ())
-            run = Run(density.program, layout.split(point), density.first_blocks(), None, until).execute()
-            pairs = zip(layout.latents, point.split(layout.sizes), strict=True)
-            return torch.cat(
-                [run.affines[name](run.free[name]).reshape(-1).to(x) if name in until else x for name, x in pairs]
-            )
-
-        batching = self._evaluator.batching
-        return batching.run_in_chunks(mapped, points, points[0]) if density.program.centring else points
 
     def constrain(self, points: Tensor) -> dict[str, Tensor]:
         if self._draw_batching is None:

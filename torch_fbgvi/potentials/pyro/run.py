@@ -15,16 +15,14 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import ComposeTransform, Transform
+from torch.distributions import Transform
 from torch.distributions.constraints import Constraint, real
 
 from ...basics.errors import InputError
 from ...engine.parameters import forget_pyro
 from ..variables import bijection
-from .centring import Centring
 from .sites import (
     Site,
-    core,
     in_float64,
     is_derived,
     is_discrete,
@@ -50,8 +48,6 @@ class Program:
     plate_nesting: int = 0
     handlers: tuple[Messenger, ...] = ()
     """Those that were around the call of `from_pyro`, outermost first."""
-    centring: Mapping[str, Centring] | None = None
-    """The sites whose coordinates are partly non-centred."""
     whole_plates: bool = False
     """Whether a latent in a plate with an explicit `subsample` has an entry for every row, shown or not."""
     in_float64: bool = False
@@ -112,8 +108,6 @@ class Run(Messenger):
         self._awaited = None if until is None else set(until)
         self.sites: dict[str, Site] = {}
         self.transforms: dict[str, Transform] = {}
-        self.affines: dict[str, Transform] = {}
-        """The part of a transform that the program's `centring` has added."""
         self.shown: dict[str, Tensor] = {}
         """`free`, cut down to the rows of `blocks`."""
 
@@ -209,9 +203,6 @@ class Run(Messenger):
         # Enumeration adds dimensions on the left of a prior that depends on a discrete latent.
         if free.shape != (shape[len(shape) - free.ndim :] if self.program.parallel else shape):
             raise changing_structure(name)
-        if self.program.centring and name in self.program.centring:
-            self.affines[name] = self.program.centring[name].affine(fn)
-            transform = ComposeTransform([self.affines[name], core(transform)])
         self.transforms[name], self.shown[name] = transform, free
         site["value"] = transform(free)
 

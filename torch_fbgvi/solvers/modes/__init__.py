@@ -5,7 +5,7 @@
 """
 
 from .surveying import Survey, survey
-from .weighing import ROUGH_DRAWS, ROUGH_TOLERANCE, Mode, Modes, better_mode, settle, weigh_modes
+from .weighing import ROUGH_DRAWS, ROUGH_TOLERANCE, Mode, Modes, better_mode, weigh_modes
 
 __all__ = [
     "ROUGH_DRAWS",
@@ -14,7 +14,6 @@ __all__ = [
     "Modes",
     "Survey",
     "better_mode",
-    "settle",
     "survey",
     "weigh_modes",
 ]

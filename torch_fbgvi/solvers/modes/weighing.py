@@ -73,15 +73,15 @@ class Modes(NamedTuple):
     """The evidence is this many times the mass of `modes` with their copies."""
 
 
-def settle(potential: Target, start: Tensor, factor: Factor, seed: int, clock: Clock, near: float = 0.0) -> Mode | None:
-    """A rough fit from N(`start`, L Lᵀ), with the model's parameters held. It may end `near` its first optimum."""
+def _rough_fit(potential: Target, start: Tensor, factor: Factor, seed: int, clock: Clock) -> Mode | None:
+    """A fit from N(`start`, L Lᵀ), with the model's parameters held. None if it does not come to rest."""
     iterate = Iterate(start, factor, start.new_zeros(0))
     solver = AdaptiveSolver(potential, iterate, factor.family, False, ROUGH_TOLERANCE, ROUGH_DRAWS, seed)
     with suppress(FBGVIError):  # The solver's own refusal: there is no proper optimum here.
         for _ in range(ROUGH_STEPS):
             clock.check()
-            _, distance = solver.step()
-            if distance < near or solver.outcome is not None:
+            solver.step()
+            if solver.outcome is not None:
                 break
         if solver.outcome is None or solver.outcome.at_rest:
             return Mode(solver.iterate.mean, solver.iterate.factor, solver.elbo())
@@ -126,7 +126,7 @@ def _other_modes(labels: Labels, own: Mode, points: Tensor, seed: int, clock: Cl
     """The distinct Gaussians that fits from `points` reach, the best first."""
     others: list[Mode] = []
     for point in points[: _WEIGHING.most_modes]:
-        mode = settle(labels.potential, point, own.factor.scaled(_WEIGHING.start_scale), seed, clock)
+        mode = _rough_fit(labels.potential, point, own.factor.scaled(_WEIGHING.start_scale), seed, clock)
         if mode is not None and not any(_is_copy(labels, mode, known) for known in (own, *others)):
             others.append(mode)
     return sorted(others, key=lambda mode: -mode.elbo)

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..basics.errors import InputError, check_positive
 from ..basics.tensors import as_float_tensor
-from ..engine.description import Term
 from ..engine.layout import Latent, Layout
+from ..engine.model import Term
 from ..families import Expectations, from_plain
 from ..families.draws import gauss_hermite
 from ..gaussian import GaussianVariational
