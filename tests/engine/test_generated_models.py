@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from torch.distributions import biject_to
 
 import torch_fbgvi as fbgvi
-from torch_fbgvi.engine.replay.replay import CALLS_BEFORE_BINDING
+from torch_fbgvi.engine.replay.replay import BINDING
 
 LEVELS = [0.1, 0.2, 0.3, 0.7]
 
@@ -108,7 +108,7 @@ def test_the_shortcuts_change_nothing(pieces, likelihood, masked, dtype, rows, n
     potential = fbgvi.from_pyro(model)
     earlier, points = 0.7 * torch.randn(2, num_points, 4, generator=generator, dtype=dtype)
     with potential.shortcuts(), potential.doubled():
-        for _ in range(CALLS_BEFORE_BINDING + 1):
+        for _ in range(BINDING.calls_before + 1):
             potential.evaluate(earlier.double())
         values, gradients, _ = potential.evaluate(points.double())
         assert potential.values(points.double()).tolist() == pytest.approx(values.tolist(), rel=1e-12)

@@ -44,8 +44,10 @@ class Reference:
     """The `results` of `plain` at `points`. Its arithmetic has the relative error `epsilon`."""
 
     def __init__(self, plain: Callable[[Tensor], Results], points: Tensor, results: Results, epsilon: float) -> None:
-        self.points, self.results = points, results
-        self._plain, self._epsilon = plain, epsilon
+        self.points = points
+        self.results = results
+        self._plain = plain
+        self._epsilon = epsilon
 
     def agrees_with(self, found: Results, across_dtypes: bool = False) -> bool:
         """Whether `found` is the same but for rounding. With `across_dtypes` it has more digits than the reference.

@@ -21,19 +21,27 @@ from .batchable import batchable
 from .calls import attempt, try_out, user_code
 from .randomness import seeded_on_demand
 
-# Bytes of intermediate results in one chunk. On a CPU, chunks that stay in cache measure fastest.
-CPU_CHUNK_BYTES = 2**24
-# An accelerator wants few large kernels. The value is a guess that fits any current GPU.
-ACCELERATOR_CHUNK_BYTES = 2**29
-# A chunk may grow to this many points, up to the accelerator's budget, to spread the cost of a call.
-MIN_CHUNK_POINTS = 4
-# Caps the harm of intermediate results that autograd does not save, and the measurement therefore misses.
-MAX_CHUNK_POINTS = 4096
+
+@dataclass(frozen=True)
+class _Chunks:
+    cpu_bytes: int = 2**24
+    """Of intermediate results in one chunk. On a CPU, chunks that stay in cache measure fastest."""
+    accelerator_bytes: int = 2**29
+    """An accelerator wants few large kernels. The value is a guess that fits any current GPU."""
+    fewest_points: int = 4
+    """A chunk may grow to this many points, up to the accelerator's budget, to spread the cost of a call."""
+    most_points: int = 4096
+    """Caps the harm of intermediate results that autograd does not save, and the measurement therefore misses."""
+    unmeasured_points: int = 64
+    """The chunk on a CPU, where the memory of a point cannot be measured."""
+    probe_points: int = 2
+    """The batch on which it is measured."""
+
+
+_CHUNKS = _Chunks()
+
 # Just under 32 MiB, the largest release from which glibc's allocator learns.
 LARGE_BLOCK_BYTES = 31 * 2**20
-# Half the points in a chunk, where their memory cannot be measured.
-UNMEASURED_POINTS = 32
-_PROBE_POINTS = 2
 
 
 @dataclass(frozen=True)
@@ -50,15 +58,15 @@ class Batching:
     """The function calls a random operation. It may ignore the result, as ``pyro.param(name, torch.randn(3))`` does."""
     num_saved: int = 0
     """How many tensors autograd keeps. It grows with the number of operations."""
-    max_points: int = MAX_CHUNK_POINTS
+    max_points: int = _CHUNKS.most_points
     sizes: frozenset[int] = frozenset()
     """The lengths of the dimensions of those tensors."""
 
     def most_points(self, device: torch.device) -> int:
         """How many points fit the memory budget."""
-        most = ACCELERATOR_CHUNK_BYTES // self.point_bytes
+        most = _CHUNKS.accelerator_bytes // self.point_bytes
         if device.type == "cpu":
-            most = min(most, max(CPU_CHUNK_BYTES // self.point_bytes, MIN_CHUNK_POINTS))
+            most = min(most, max(_CHUNKS.cpu_bytes // self.point_bytes, _CHUNKS.fewest_points))
         return max(1, min(most, self.max_points))
 
     def chunks(self, points: Tensor) -> tuple[Tensor, ...]:
@@ -100,7 +108,8 @@ class Batching:
         with user_code(grad=False, seed=seed if self.draws_numbers else None, draws=False):
             while pending:
                 chunk = pending.pop()
-                found = attempt(*(functools.partial(self.run, function, x) for x in (chunk, good.expand_as(chunk))))
+                run = functools.partial(self.run, function)
+                found = attempt(functools.partial(run, chunk), functools.partial(run, good.expand_as(chunk)))
                 if not isinstance(found, Exception):
                     results.append(found)
                 elif len(failures) > len(points) // 2:
@@ -110,19 +119,19 @@ class Batching:
                 else:
                     failures.append(found)
                     results.append(None)
-        working = [result for result in results if result is not None]
-        if not working:
+        if len(failures) == len(points):
             raise failures[0]
         if failures:
             warn(f"The model failed at {len(failures)} of {len(points)} draws, which are replaced: {failures[0]}")
-        whole = join(torch.cat, working)
-        spares = (
-            map_tensors(operator.itemgetter(slice(i, i + 1)), whole)
-            for i in itertools.cycle(range(len(points) - len(failures)))
-        )
-        return (
-            join(torch.cat, [next(spares) if result is None else result for result in results]) if failures else whole
-        )
+            results = _with_replacements(results, len(points) - len(failures))
+        return join(torch.cat, results)
+
+
+def _with_replacements(results: list[Any], num_good_draws: int) -> list[Any]:
+    """`results`, with each None replaced by the result for one of the good draws, in turn."""
+    good = join(torch.cat, [result for result in results if result is not None])
+    rows = itertools.cycle(slice(row, row + 1) for row in range(num_good_draws))
+    return [map_tensors(operator.itemgetter(next(rows)), good) if result is None else result for result in results]
 
 
 def join(combine: Callable[[list[Tensor]], Tensor], results: list[Any]) -> Any:
@@ -174,7 +183,7 @@ def _measure(function: Callable[[Tensor], Any], point: Tensor, batching: Batchin
         # A graph that held its own output would never be freed.
         return tensor.detach()
 
-    points = point.detach().expand(_PROBE_POINTS, -1).clone().requires_grad_()
+    points = point.detach().expand(_CHUNKS.probe_points, -1).clone().requires_grad_()
     watcher = None
     with ExitStack() as stack:
         stack.callback(saved.clear)
@@ -186,10 +195,10 @@ def _measure(function: Callable[[Tensor], Any], point: Tensor, batching: Batchin
         result = batching.run(function, points)
         sizes = [x.numel() * x.element_size() for x in (*saved.values(), points, *list_tensors(result))]
     # The backward pass holds the largest of them and its gradient at once.
-    total = max(sum(sizes), 2 * max(sizes)) if hooks else CPU_CHUNK_BYTES // UNMEASURED_POINTS
+    measured_bytes = max(sum(sizes), 2 * max(sizes)) // len(points)
     return replace(
         batching,
-        point_bytes=max(1, total // _PROBE_POINTS),
+        point_bytes=max(1, measured_bytes) if hooks else _CHUNKS.cpu_bytes // _CHUNKS.unmeasured_points,
         draws_numbers=batching.draws_numbers or (watcher is not None and watcher.has_drawn),
         num_saved=len(sizes),
         sizes=frozenset(lengths),

@@ -54,11 +54,9 @@ def _full_precision() -> Iterator[None]:
     """Turn off TF32 and its like, whose rounding is a thousand times the float32 noise that a fit allows for."""
     backends: Any = torch.backends
     if hasattr(backends, "fp32_precision"):
-        name, exact, places = (
-            "fp32_precision",
-            "ieee",
-            [backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul],
-        )
+        name = "fp32_precision"
+        exact = "ieee"
+        places = [backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul]
     else:
         name, exact, places = "allow_tf32", False, [backends.cuda.matmul, backends.cudnn]  # type: ignore[assignment]
     with ExitStack() as stack:
@@ -72,7 +70,8 @@ def _full_precision() -> Iterator[None]:
 @contextmanager
 def _modules_kept() -> Iterator[None]:
     """Put back what a forward pass writes into a module: running statistics, and the weight of ``weight_norm``."""
-    thread, seen = threading.get_ident(), set()
+    thread = threading.get_ident()
+    seen = set()
 
     def keep(module: nn.Module, _: Any) -> None:
         if threading.get_ident() == thread and id(module) not in seen:

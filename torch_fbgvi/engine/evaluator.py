@@ -54,7 +54,8 @@ class Evaluator:
     """
 
     def __init__(self, batching: Batching, in_double: bool = False) -> None:
-        self.batching, self.in_double = batching, in_double
+        self.batching = batching
+        self.in_double = in_double
         self._may_widen: bool | None = in_double or None
         """None until it has been tried."""
         self._may_record = True
@@ -71,7 +72,8 @@ class Evaluator:
     def plan(cls, model: Description, term: Term, native: bool = False) -> Evaluator:
         """Choose the batching and the precision, from a `term` that is known to work at the start."""
         evaluator = cls(plan_batching(term, model.start, native))
-        batching, point = evaluator.batching, model.start[None] if native else model.start
+        batching = evaluator.batching
+        point = model.start[None] if native else model.start
         with evaluator.user_code(grad=True):
             run_once = functools.partial(term, point.clone().requires_grad_())
             may_be_random = batching.draws_numbers or not batching.vectorised
@@ -207,7 +209,8 @@ class Evaluator:
         while True:
             try:
                 with self.user_code(grad=True):
-                    runner, totals = self.runner(model), None
+                    runner = self.runner(model)
+                    totals = None
                     for term in model.terms() if len(points) else ():
                         found = of_term(runner, term)
                         totals = found if totals is None else list(map(torch.add, totals, found))
@@ -262,7 +265,8 @@ class Evaluator:
         return Reference(lambda moved: join_chunks(one_at_a_time(moved)), points[usable], results, model.epsilon)
 
     def _agrees(self, model: Description, term: Term, reference: Reference, mode: _Mode) -> bool:
-        runner, points = self._runner_in(model, mode), reference.points
+        runner = self._runner_in(model, mode)
+        points = reference.points
         recording = self._recordings.get((term, mode.in_double, points.dtype)) if mode.recorded else None
         found = recording(runner, term, points, len(reference.results)) if recording else None
         found = found or runner.differentiate(term, points, list(model.parameters.leaves.values()))

@@ -27,7 +27,8 @@ class Latent:
 
     def from_coordinates(self, coordinates: Tensor) -> Tensor:
         """Map (..., size) to (..., *shape), in the latent's dtype."""
-        batch, flat = coordinates.shape[:-1], coordinates.to(self.start.dtype)
+        batch = coordinates.shape[:-1]
+        flat = coordinates.to(self.start.dtype)
         if self.active is not None:
             flat = self.start.reshape(-1).expand(*batch, -1).index_copy(-1, self.active, flat)
         return flat.reshape(batch + self.start.shape)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -15,13 +16,19 @@ from .model import Term
 from .replay import PointAxis, Replay, UnrepeatableError
 from .runner import Runner, join_chunks, with_gradients
 
-# Numbers of points to record with.
-PRIMES = (7, 11, 13, 17, 19, 23)
-# The points and the parameters are recorded this far from where the recording is compared with the model, relative to
-# their size, so that a frozen number shows. Each try after the first stays nearer, in case the model failed there.
-OFFSETS = (0.1, 1e-3, 1e-5)
-# A term that has changed this often between calls will go on changing, and recording it again would not pay.
-MAX_RENEWALS = 3
+
+@dataclass(frozen=True)
+class _Attempts:
+    primes: tuple[int, ...] = (7, 11, 13, 17, 19, 23)
+    """Numbers of points to record with."""
+    offsets: tuple[float, ...] = (0.1, 1e-3, 1e-5)
+    """A recording is made this far from where it is compared with the model, so that a frozen number shows. Each try
+    after the first stays nearer, in case the model failed there."""
+    most_renewals: int = 3
+    """A term that has changed this often will go on changing, and recording it again would not pay."""
+
+
+_ATTEMPTS = _Attempts()
 
 
 class Recording:
@@ -36,7 +43,7 @@ class Recording:
         self.checked = False
         self.used = False
         self._replay: Replay | None = None
-        self._renewals_left = MAX_RENEWALS
+        self._renewals_left = _ATTEMPTS.most_renewals
 
     def __call__(self, runner: Runner, term: Term, points: Tensor, num_outputs: int) -> list[Tensor] | None:
         """The first results of `Runner.differentiate`, or None if the model itself has to run."""
@@ -68,7 +75,8 @@ class Recording:
 
 def _record(runner: Runner, term: Term, reference: Reference, leaves: list[Tensor]) -> Replay | None:
     """A recording that agrees with `reference`, or None."""
-    parameters, point = runner.model.parameters, reference.points[0]
+    parameters = runner.model.parameters
+    point = reference.points[0]
 
     def record_with(axis: PointAxis, offset: float) -> Replay | None:
         inputs = _moved(point, offset).expand(axis.num_points, -1).clone().requires_grad_()
@@ -82,7 +90,7 @@ def _record(runner: Runner, term: Term, reference: Reference, leaves: list[Tenso
             except UnrepeatableError:
                 return None
 
-    for axis, offset in zip(_axes(runner.batching), OFFSETS, strict=False):
+    for axis, offset in zip(_axes(runner.batching), _ATTEMPTS.offsets, strict=False):
         replay = try_out(functools.partial(record_with, axis, offset))
         if replay is None:
             return None
@@ -100,9 +108,9 @@ def _moved(values: Tensor, offset: float) -> Tensor:
 def _axes(batching: Batching) -> list[PointAxis]:
     """The numbers of points that cannot be mistaken for one of the model's own sizes, the best first."""
     sizes = batching.sizes
-    primes = [prime for prime in PRIMES if not any(prime * size in sizes for size in (1, *sizes) if size)]
+    primes = [prime for prime in _ATTEMPTS.primes if not any(prime * size in sizes for size in (1, *sizes) if size)]
     # A prime that divides no size is the safer. Where points take much memory, the smaller matters more.
-    if batching.most_points(torch.device("cpu")) >= max(PRIMES):
+    if batching.most_points(torch.device("cpu")) >= max(_ATTEMPTS.primes):
         primes.sort(key=lambda prime: any(size % prime == 0 for size in sizes if size))
     return [PointAxis(prime, sizes) for prime in primes]
 

@@ -37,7 +37,8 @@ class Cubature(Estimator):
             check_count("order", self.order, minimum=2)
 
     def __call__(self, potential: Potential, mean: Tensor, factor: Tensor, seed: int = 0) -> Expectations:
-        (white, weights), root = self._rule(mean), from_plain(factor)
+        white, weights = self._rule(mean)
+        root = from_plain(factor)
         values, gradients, _ = potential.evaluate(mean + root.color(white))
         cross = root.cross(white, gradients * weights[:, None])
         return Expectations(weights @ values, weights @ gradients, root.curvature(cross))
@@ -79,7 +80,8 @@ class Exact(Estimator):
                 )
             return potential.expectations(mean, factor)
         own = from_plain(factor)
-        root, dim = own.scale_tril().to(potential.dtype), len(mean)
+        root = own.scale_tril().to(potential.dtype)
+        dim = len(mean)
         found = [
             torch.as_tensor(x, device=mean.device).detach().to(mean)
             for x in self.function(mean.to(root), root @ root.mT)

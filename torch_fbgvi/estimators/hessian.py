@@ -69,7 +69,8 @@ def smoothness(
         num_points: How many points to look at.
         seed: Seeds the draws.
     """
-    dtype, generator = working_dtype(potential.device), make_generator(potential.device, seed, "smoothness")
+    dtype = working_dtype(potential.device)
+    generator = make_generator(potential.device, seed, "smoothness")
     if q is not None and q.dim != potential.dim:
         raise InputError(f"q has dimension {q.dim}, but the potential has {potential.dim}. Build q from potential.dim.")
     mean = (potential.start if q is None else q.mean.detach()).to(dtype)

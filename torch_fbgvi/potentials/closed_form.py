@@ -63,7 +63,8 @@ class GaussianPotential(ClosedFormPotential):
 
     def __init__(self, mean: Any, covariance: Any = None, scale_tril: Any = None) -> None:
         target = GaussianVariational(mean, covariance, scale_tril)
-        self.mean, self.scale_tril = target.mean.detach(), target.scale_tril
+        self.mean = target.mean.detach()
+        self.scale_tril = target.scale_tril
         self._constant = float(target._root.log_determinant()) + target.dim * math.log(2 * math.pi) / 2
         self.smoothness = float(torch.linalg.svdvals(self.scale_tril)[-1] ** -2)
         super().__init__(torch.zeros_like(self.mean))
@@ -76,7 +77,8 @@ class GaussianPotential(ClosedFormPotential):
 
     def expectations(self, mean: Tensor, factor: Tensor) -> Expectations:
         root = from_plain(factor)
-        offset, ratio = self._whiten((mean - self.mean)[:, None]), self._whiten(root.scale_tril())
+        offset = self._whiten((mean - self.mean)[:, None])
+        ratio = self._whiten(root.scale_tril())
         value = (offset.square().sum() + ratio.square().sum()) / 2 + self._constant
         gradient = torch.linalg.solve_triangular(self.scale_tril.to(mean).mT, offset, upper=True)[:, 0]
         return Expectations(value, gradient, root.outer(ratio, ratio))
@@ -103,7 +105,8 @@ class LogisticPotential(ClosedFormPotential):
             raise InputError("features and labels are on different devices. Move them to one.")
         if ((self.labels != 0) & (self.labels != 1)).any():
             raise InputError("labels must be 0 or 1. Recode labels of -1 and 1 with (labels + 1) / 2.")
-        self._precision, self._constant = 0.0, 0.0
+        self._precision = 0.0
+        self._constant = 0.0
         if prior_sd is not None:
             self._precision = check_positive("prior_sd", prior_sd) ** -2
             self._constant = self.features.shape[1] * math.log(2 * math.pi / self._precision) / 2
@@ -117,7 +120,9 @@ class LogisticPotential(ClosedFormPotential):
         return losses.sum(-1) + self._precision * points.square().sum(-1) / 2 + self._constant
 
     def expectations(self, mean: Tensor, factor: Tensor) -> Expectations:
-        features, labels, root = self.features.to(mean), self.labels.to(mean), from_plain(factor)
+        features = self.features.to(mean)
+        labels = self.labels.to(mean)
+        root = from_plain(factor)
         white = root.pull(features)
         logits = (features @ mean)[:, None] + white.norm(dim=1, keepdim=True) * self._nodes
         probabilities = logits.sigmoid()

@@ -70,8 +70,11 @@ class DataPotential(LogProbPotential):
     ) -> None:
         if not (callable(log_prior) and callable(log_likelihood)):
             raise InputError("from_data takes two functions first: log_prior(point) and log_likelihood(point, batch).")
-        self._log_prior, self._log_likelihood, self._loader = log_prior, log_likelihood, loader
-        self._with_prior, self._weight = with_prior, 1.0
+        self._log_prior = log_prior
+        self._log_likelihood = log_likelihood
+        self._loader = loader
+        self._with_prior = with_prior
+        self._weight = 1.0
         self._num_rows, self._kept = first_pass(loader)
         device = variables.layout.start().device
         first = map_tensors(lambda tensor: tensor.to(device), self._kept[0])
@@ -94,7 +97,9 @@ class DataPotential(LogProbPotential):
         if 2 * rows > self._num_rows:
             return None
         pilot = copy.copy(self)
-        pilot._loader, pilot._num_rows, pilot._weight = self._kept, rows, self._num_rows / rows
+        pilot._loader = self._kept
+        pilot._num_rows = rows
+        pilot._weight = self._num_rows / rows
         return pilot
 
     def _prior(self, values: Any) -> Tensor:

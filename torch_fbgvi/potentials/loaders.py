@@ -60,7 +60,8 @@ def _flatten(indices: Iterable[Any], seed: int) -> list[Any]:
 
 def _digest(loader: Iterable[Any], seed: int) -> tuple[int, float]:
     """The number of rows, and a sum that depends on them but not on their order or their padding with zeros."""
-    rows, total = 0, 0.0
+    rows = 0
+    total = 0.0
     with user_code(seed=seed):
         for batch in loader:
             rows += count_rows(batch)
@@ -97,14 +98,17 @@ def _lengths(thing: Any) -> Iterator[int]:
 def first_pass(loader: Iterable[Any]) -> tuple[int, list[Any]]:
     """The number of rows, and batches for a pilot, evenly spaced in case the data is sorted."""
     kept: list[Any] = []
-    rows, kept_rows, stride = 0, 0, 1
+    rows = 0
+    kept_rows = 0
+    stride = 1
     for index, batch in enumerate(batches(loader)):
         rows += count_rows(batch)
         if index % stride == 0:
             kept.append(batch)
             kept_rows += count_rows(batch)
         if kept_rows > 2 * PILOT_ROWS and len(kept) > 1:
-            kept, stride = kept[::2], 2 * stride
+            kept = kept[::2]
+            stride = 2 * stride
             kept_rows = sum(map(count_rows, kept))
     if not kept:
         raise InputError("The loader yields no batches. Give it some data.")

@@ -66,7 +66,9 @@ class LogProbPotential(Potential):
     def __init__(self, log_prob: Callable[[Any], Tensor], variables: Variables, batched: bool = False) -> None:
         if not callable(log_prob):
             raise InputError(f"log_prob must be a function, but got {log_prob!r:.80}.")
-        self._log_prob, self.variables, self._batched = log_prob, variables, batched
+        self._log_prob = log_prob
+        self.variables = variables
+        self._batched = batched
         wants_validation = Distribution._validate_args
         with first_contact() as watcher, watcher:
             if not variables.typed:
@@ -153,7 +155,8 @@ class LogProbPotential(Potential):
         start = self.variables.layout.start()
         generator = make_generator(start.device, "start")
         spreads = (0.0, *(spread for spread in START_SPREADS for _ in range(TRIES_PER_SPREAD)))
-        failure, raised = None, 0
+        failure = None
+        raised = 0
         for spread in spreads:
             point = start + spread * normal(1, len(start), generator, start.dtype)[0] if spread else start
             found = try_out(functools.partial(self._is_finite_at, point))
@@ -201,7 +204,8 @@ def _validation_error(function: Callable[[Tensor], Any], point: Tensor) -> Excep
     if frame.f_globals is not vars(torch.distributions.distribution):
         return None
     if frame.f_code is Distribution._validate_sample.__code__:
-        fn, value = frame.f_locals["self"], frame.f_locals["value"]
+        fn = frame.f_locals["self"]
+        value = frame.f_locals["value"]
         bounds = [value, *(x for x in vars(fn.support).values() if isinstance(x, Tensor))]
         if isinstance(value, Tensor) and not any(x.requires_grad for x in bounds):
             raise _BadDataError(

@@ -13,7 +13,8 @@ from torch.distributions import Transform, constraints
 class LogCholesky(Transform):
     """From n(n+1)/2 numbers to a lower triangular L whose diagonal is given by its logs, or with `square` to L Lᵀ."""
 
-    domain, bijective = constraints.real_vector, True
+    domain = constraints.real_vector
+    bijective = True
 
     def __init__(self, square: bool) -> None:
         super().__init__()

@@ -38,7 +38,9 @@ class _Link:
     """A private gloo group. Messages are small, and go through the CPU whatever device the data is on."""
 
     def __init__(self, timeout: float) -> None:
-        self.rank, self.leading, self.broken = dist.get_rank(), False, False
+        self.rank = dist.get_rank()
+        self.leading = False
+        self.broken = False
         with self._guard():
             self._group = dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout))
         weakref.finalize(self, _release, self._group).atexit = False
@@ -123,7 +125,9 @@ class ShardedPotential(Potential):
     def __init__(self, local: Potential, link: _Link, has_pilot: bool) -> None:
         super().__init__(local.layout)
         self._shards = {"whole": local, "pilot": local.pilot() or local}
-        self._shard, self._link, self._has_pilot = "whole", link, has_pilot
+        self._shard = "whole"
+        self._link = link
+        self._has_pilot = has_pilot
 
     @classmethod
     def connect(cls, build: Callable[[bool], Potential], timeout: float) -> ShardedPotential:
@@ -187,7 +191,8 @@ class ShardedPotential(Potential):
 
     @contextmanager
     def doubled(self) -> Iterator[bool]:
-        before, self._in_double = self._in_double, True
+        before = self._in_double
+        self._in_double = True
         try:
             yield False  # Some rank may be unable to.
         finally:
@@ -200,7 +205,8 @@ class ShardedPotential(Potential):
         return self._together(shard, method, self._in_double, *tensors)
 
     def _together(self, shard: str, method: str, in_double: bool, *tensors: Any) -> Any:
-        link, local = self._link, self._shards[shard]
+        link = self._link
+        local = self._shards[shard]
 
         def work() -> Any:
             with local.doubled() if in_double else nullcontext():

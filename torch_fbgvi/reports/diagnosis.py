@@ -107,7 +107,8 @@ def diagnose(
 def _diagnose(
     potential: Potential, fit: Mode, found: Survey | None, unfinished: str | None, num_draws: int | None, seed: int
 ) -> Diagnosis:
-    mean, factor = fit.mean, fit.factor
+    mean = fit.mean
+    factor = fit.factor
     modes = Modes([fit], [1.0], relabelled=False, complete=True)
     if unfinished is None:
         modes = weigh_modes(potential, fit, found, seed, Clock())
@@ -178,7 +179,8 @@ def _remedy(departures: dict[str, float], misses_correlations: bool) -> str:
 
 def _departures(potential: Potential, proposal: Proposal) -> dict[str, float]:
     """Gradients need no weights, so this ranking holds even where the weights collapse."""
-    squares, counts = torch.zeros_like(proposal.mean), torch.zeros_like(proposal.mean)
+    squares = torch.zeros_like(proposal.mean)
+    counts = torch.zeros_like(proposal.mean)
     for white, _, _ in proposal.blocks():
         values, gradients, _ = potential.evaluate(proposal.points(white))
         residuals = gradients - proposal.factor.push(white)

@@ -53,7 +53,8 @@ def run_nuts(
     """Sample z, where x = m + Lz. The fit's covariance thus acts as a dense inverse mass matrix."""
     check_count("num_draws", num_draws, minimum=4)
     check_count("warmup_steps", warmup_steps, minimum=0)
-    mean, factor = gaussian.mean.detach(), gaussian._root
+    mean = gaussian.mean.detach()
+    factor = gaussian._root
     num_gradients = 0
 
     def energy(state: dict[str, Tensor]) -> Tensor:

@@ -35,7 +35,8 @@ def convergence(history: Sequence[Step], status: str) -> Figure:
     if not history:
         raise InputError("The fit took no steps, so there is nothing to plot. Fit again.")
     figure, ((top,), (bottom,)) = _subplots(2, 1, (6.4, 4.8), sharex=True)
-    steps, final = range(1, len(history) + 1), history[-1].elbo
+    steps = range(1, len(history) + 1)
+    final = history[-1].elbo
     top.plot(steps, [step.elbo - final for step in history], ".-", color=COLOR)
     top.set_yscale("symlog", linthresh=0.1)
     top.yaxis.get_major_locator().set_params(numticks=7)
@@ -74,7 +75,9 @@ def pairs(draws: Mapping[str, Tensor], sites: Sequence[str] | str | None) -> Fig
     """Histograms on the diagonal. Below it, draws with the 50% and 90% ellipses of their covariance."""
     chosen = _select(draws, sites)
     columns = _scalars(chosen, MAX_PAIR_SCALARS)
-    labels, values, count = list(columns), list(columns.values()), len(columns)
+    labels = list(columns)
+    values = list(columns.values())
+    count = len(columns)
     side = max(4.8, 1.5 * count + 0.8)
     figure, grid = _subplots(count, count, (side, side), sharex="col")
     # A long tail would squeeze the bulk into one corner.
@@ -127,7 +130,9 @@ def _subplots(rows: int, columns: int, size: tuple[float, float], **options: Any
 def _select(draws: Mapping[str, Tensor], sites: Sequence[str] | str | None) -> dict[str, Tensor]:
     """The sites asked for. A scalar's label, such as "beta[2]", selects that entry alone."""
     chosen = {}
-    for wanted in draws if sites is None else [sites] if isinstance(sites, str) else sites:
+    if isinstance(sites, str):
+        sites = [sites]
+    for wanted in draws if sites is None else sites:
         name = wanted if wanted in draws else str(wanted).rpartition("[")[0]
         labels = scalar_labels(name, draws[name].shape[1:]) if name in draws and name != wanted else []
         if wanted not in draws and wanted not in labels:

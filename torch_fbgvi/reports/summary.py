@@ -30,8 +30,10 @@ class Summary(Mapping[str, dict[str, float]]):
     """
 
     def __init__(self, sites: Mapping[str, Sequence[str]], columns: list[str], table: Tensor, note: str) -> None:
-        self.columns, self.note = columns, note
-        self._sizes, self._table = [len(labels) for labels in sites.values()], table
+        self.columns = columns
+        self.note = note
+        self._sizes = [len(labels) for labels in sites.values()]
+        self._table = table
         self._labels = list(itertools.chain.from_iterable(sites.values()))
         self._rows = {label: row for row, label in enumerate(self._labels)}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -13,14 +14,20 @@ from ..estimators.stein import SteinEstimate
 from .base import Iterate, Outcome
 from .stopping import Record
 
-# No proper prior is still flat this many times further out than the fit has gone.
-FAR_OUT = 1e12
-# Marginal over conditional sd, times the model's epsilon. Beyond this, a contrast is lost in rounding.
-COLLINEAR_ROUNDING = 0.03
-# Spacing of the model's floats, in conditional sds, beyond which even a settled fit is not believed.
-MAX_ROUNDING = 0.25
-# Slope of V, in whitened units, that its gradient may fail to explain. It moves the optimum by as many sds.
-MAX_MISMATCH = 0.05
+
+@dataclass(frozen=True)
+class _Signs:
+    far_out: float = 1e12
+    """No proper prior is still flat this many times further out than the fit has gone."""
+    collinear: float = 0.03
+    """Marginal over conditional sd, times the model's epsilon. Beyond this, a contrast is lost in rounding."""
+    coarse_floats: float = 0.25
+    """Spacing of the model's floats, in conditional sds, beyond which even a settled fit is not believed."""
+    unexplained_slope: float = 0.05
+    """Slope of V, in whitened units, that its gradient may fail to explain. It moves the optimum by as many sds."""
+
+
+_SIGNS = _Signs()
 
 _PROPER_PRIOR = "Give it a proper prior, or remove it from the model."
 
@@ -40,8 +47,11 @@ class Ending(NamedTuple):
 
 def verdict(potential: Target, iterate: Iterate, ending: Ending) -> Outcome:
     """The status of a fit that the stop rule has ended, with its cause."""
-    error, distance, advice = ending.error, ending.distance, float64_advice(potential)
-    imprecise, jump = too_few_digits(potential, iterate), unexplained_slope(potential, ending.estimate.mismatch)
+    error = ending.error
+    distance = ending.distance
+    advice = float64_advice(potential)
+    imprecise = too_few_digits(potential, iterate)
+    jump = unexplained_slope(potential, ending.estimate.mismatch)
     if error <= ending.tolerance and not imprecise and not jump:
         return Outcome("converged", f"The estimated error in any mean or sd is at most {max(error, distance):.1g} sd.")
     if is_random(potential, iterate.mean):
@@ -49,7 +59,8 @@ def verdict(potential: Target, iterate: Iterate, ending: Ending) -> Outcome:
     refuse_improper(potential, iterate)
     if imprecise:
         return Outcome("imprecise", imprecise)
-    if ending.wandering is not None and not (jump or potential.violation or ending.met_wall):
+    at_a_wall = ending.met_wall or potential.violation is not None
+    if ending.wandering is not None and not (jump or at_a_wall):
         return Outcome(
             "flat",
             f"The ELBO is final, but it is nearly flat along {potential.layout.names_along(ending.wandering)}, where "
@@ -59,9 +70,8 @@ def verdict(potential: Target, iterate: Iterate, ending: Ending) -> Outcome:
         )
     if jump or ending.record.stalls or potential.violation:
         stuck = f"No step improves the ELBO, with about {distance:.2g} sd still to go. Reparameterise the model."
-        return Outcome(
-            "stalled", (wall(potential) if ending.met_wall or potential.violation else jump or stuck) + advice
-        )
+        cause = wall(potential) if at_a_wall else jump or stuck
+        return Outcome("stalled", cause + advice)
     return Outcome(
         "max_draws",
         f"With {2 * ending.record.pairs:,} draws a step the Monte Carlo error is still about {error:.2g} sd, so the "
@@ -79,11 +89,12 @@ def is_random(potential: Target, point: Tensor) -> bool:
 def refuse_improper(potential: Target, iterate: Iterate) -> None:
     """Raise if the iterate is running off along a direction that nothing constrains."""
     mean, factor, _ = iterate
-    sds, names_along = factor.marginal_sds(), potential.layout.names_along
+    sds = factor.marginal_sds()
+    names_along = potential.layout.names_along
     widest = torch.zeros_like(mean).index_fill_(0, sds.argmax(), 1.0)
     drift = mean / mean.abs().max().clamp(min=1e-30)
     rays = torch.stack([widest, -widest, drift * (drift.abs() > 0.01), drift])
-    reach = torch.maximum(FAR_OUT * mean.abs().max().clamp(min=1.0), 100 * sds.max())
+    reach = torch.maximum(_SIGNS.far_out * mean.abs().max().clamp(min=1.0), 100 * sds.max())
     reach = reach.clamp(max=torch.finfo(potential.dtype).max ** 0.9)
     values = potential.values(torch.cat([mean[None], mean + reach * rays]))
     for ray, value in zip(rays, values[1:], strict=True):
@@ -93,7 +104,7 @@ def refuse_improper(potential: Target, iterate: Iterate) -> None:
                 f"off. A site with no density, or separable data under a flat prior, does that. {_PROPER_PRIOR}"
             )
     inflation = sds / factor.conditional_sds()
-    if inflation.max() * potential.epsilon > COLLINEAR_ROUNDING:
+    if inflation.max() * potential.epsilon > _SIGNS.collinear:
         raise FitError(
             f"The posterior is improper: nothing constrains a combination of {names_along(inflation, 0.01)}"
             f", as with collinear predictors under flat priors. {_PROPER_PRIOR}{float64_advice(potential)}"
@@ -114,7 +125,7 @@ def too_few_digits(potential: Target, iterate: Iterate) -> str | None:
     """A message, if the posterior is narrower than the model's floats can resolve."""
     mean, factor, _ = iterate
     rounding = potential.epsilon * (mean.abs() + factor.marginal_sds()) / factor.conditional_sds()
-    if rounding.max() <= MAX_ROUNDING:
+    if rounding.max() <= _SIGNS.coarse_floats:
         return None
     return (
         f"The posterior of {potential.layout.names_along(rounding)} is narrower than the model's floating-point "
@@ -124,7 +135,7 @@ def too_few_digits(potential: Target, iterate: Iterate) -> str | None:
 
 def unexplained_slope(potential: Target, mismatch: Tensor) -> str | None:
     """A message, if the values of V contradict its gradients."""
-    if not mismatch.max() > MAX_MISMATCH:
+    if not mismatch.max() > _SIGNS.unexplained_slope:
         return None
     return (
         f"The log density is not differentiable in {potential.layout.names_along(mismatch.clamp(min=0))}: its values "

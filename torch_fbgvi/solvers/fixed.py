@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -18,13 +19,18 @@ from . import checkpoint
 from .base import Iterate, Outcome, Solver, gap
 from .measurement import measure
 
-# With no step size given, the run is checked after this many steps, and again each time that the count doubles.
-FIRST_CHECK = 50
-# Steps that the reference fit of a check may take.
-REFERENCE_STEPS = 200
-# Steps in a row whose estimate may be non-finite, in a preconditioned run, which narrows q and draws again.
-MAX_FAILURES = 20
 
+@dataclass(frozen=True)
+class _Checks:
+    first_step: int = 50
+    """With no step size given, the run is checked after this many steps, and each time that the count doubles."""
+    reference_steps: int = 200
+    """That the reference fit of a check may take."""
+    most_failures: int = 20
+    """Steps in a row whose estimate may be non-finite, in a preconditioned run, which narrows q and draws again."""
+
+
+_CHECKS = _Checks()
 
 PLAIN_STEPS = {"plain": plain_step, "bwgd": bwgd_step}
 
@@ -67,8 +73,13 @@ class FixedStepSolver:
         tolerance: float,
         seed: int,
     ) -> None:
-        self.potential, self.rule, self.lr, self.estimator = potential, rule, lr, estimator
-        self.referee, self.tolerance, self.seed = referee, tolerance, seed
+        self.potential = potential
+        self.rule = rule
+        self.lr = lr
+        self.estimator = estimator
+        self.referee = referee
+        self.tolerance = tolerance
+        self.seed = seed
         self._state = _State(start, Trust.initial(start.mean))
 
     @property
@@ -89,11 +100,10 @@ class FixedStepSolver:
     def step(self) -> tuple[float, float]:
         state = self._state._replace(steps=self._state.steps + 1)
         mean, factor, _ = state.iterate
-        value, gradient, hessian = found = self.estimator.estimate(
-            self.potential, mean, factor, derive_seed(self.seed, state.steps)
-        )
-        elbo = float(factor.entropy() - value)
-        moved = self._move(state, found) if math.isfinite(elbo + float(gradient.sum() + hessian.sum())) else None
+        found = self.estimator.estimate(self.potential, mean, factor, derive_seed(self.seed, state.steps))
+        elbo = float(factor.entropy() - found.value)
+        is_finite = math.isfinite(elbo + float(found.gradient.sum() + found.whitened_hessian.sum()))
+        moved = self._move(state, found) if is_finite else None
         if moved is None:
             self._state = self._after_failure(state)
             return elbo, math.inf
@@ -111,7 +121,8 @@ class FixedStepSolver:
         self._state = _State(**{**checkpoint.decode(state), "trust": Trust(*state["trust"])})
 
     def _move(self, state: _State, found: Expectations) -> _State | None:
-        (mean, factor, values), trust = state.iterate, state.trust
+        mean, factor, values = state.iterate
+        trust = state.trust
         try:
             if self.rule in PLAIN_STEPS:
                 assert self.lr is not None
@@ -130,7 +141,7 @@ class FixedStepSolver:
         return state._replace(iterate=Iterate(mean, factor, values), trust=trust, failures=0)
 
     def _after_failure(self, state: _State) -> _State:
-        if self.rule not in PLAIN_STEPS and state.failures < MAX_FAILURES:
+        if self.rule not in PLAIN_STEPS and state.failures < _CHECKS.most_failures:
             return state._replace(
                 iterate=state.iterate._replace(factor=state.iterate.factor.scaled(0.5)), failures=state.failures + 1
             )
@@ -142,7 +153,7 @@ class FixedStepSolver:
     def _monitor(self, state: _State, length: float) -> _State:
         """Average noisy iterates between checks, and stop at a check that the run passes."""
         settled = self.estimator.deterministic and length < math.sqrt(self.potential.epsilon)
-        if not self.estimator.deterministic and state.steps > FIRST_CHECK // 2:
+        if not self.estimator.deterministic and state.steps > _CHECKS.first_step // 2:
             old = state.average if state.average and state.averaged else state.iterate
             weight = 1 / (state.averaged + 1)
             mean, factor, values = state.iterate
@@ -150,8 +161,9 @@ class FixedStepSolver:
                 old.mean.lerp(mean, weight), factor.like(old.factor.tensor.lerp(factor.tensor, weight)), values
             )
             state = state._replace(average=average, averaged=state.averaged + 1)
-        doublings = math.log2(state.steps / FIRST_CHECK)
-        if not settled and not (doublings >= 0 and doublings.is_integer()):
+        doublings = math.log2(state.steps / _CHECKS.first_step)
+        is_due = doublings >= 0 and doublings.is_integer()
+        if not (settled or is_due):
             return state
         state, outcome = self._judge(state)
         if outcome.status == "converged":
@@ -169,7 +181,7 @@ class FixedStepSolver:
         if state.reference is None:
             referee = self.referee(iterate)
             try:
-                for _ in range(REFERENCE_STEPS):
+                for _ in range(_CHECKS.reference_steps):
                     if referee.outcome is None:
                         referee.step()
                 verdict = referee.outcome or referee.out_of_steps()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import torch
+from torch import Tensor
 
 from ..basics.errors import FitError
 from ..estimators.hessian import whitened_hessian_at
@@ -24,7 +25,7 @@ def find_mode(potential: Potential, max_steps: int) -> tuple[Iterate, list[float
     """N(mode, inverse Hessian), and the length of each Newton step in sds."""
     mean, sds = cold_start(potential, 0)
     factor = Dense(sds.diag())
-    multiples = 2.0 ** torch.arange(-4 * RAY_POWER, RAY_POWER + 1, dtype=mean.dtype, device=mean.device)
+    tolerance = max(MODE_TOLERANCE, 100 * potential.epsilon**0.5)
     lengths: list[float] = []
     idle = 0
     while len(lengths) < max_steps and idle < MAX_IDLE_STEPS:
@@ -33,24 +34,35 @@ def find_mode(potential: Potential, max_steps: int) -> tuple[Iterate, list[float
         if not (value + gradient.sum() + hessian.square().sum()).isfinite():
             break
         spectrum = factor.spectrum(hessian)
-        curvatures, step_sizes = spectrum.values, spectrum.step_sizes(MAX_STEP_SIZE)
+        curvatures = spectrum.values
+        step_sizes = spectrum.step_sizes(MAX_STEP_SIZE)
         shift = -spectrum.apply(step_sizes, factor.pull(gradient))
-        step, factor = factor.color(shift), Dense(factor.tensor @ spectrum.matrix(step_sizes.sqrt()))
+        step = factor.color(shift)
+        factor = Dense(factor.tensor @ spectrum.matrix(step_sizes.sqrt()))
         lengths.append(float(shift.abs().max()))
-        tolerance = max(MODE_TOLERANCE, 100 * potential.epsilon**0.5)
         if lengths[-1] < tolerance and (curvatures - 1).abs().max() < tolerance:
             found = Iterate(mean + step, factor, mean.new_zeros(0))
             if causes.too_few_digits(potential, found):
                 break
             return found, lengths
-        values = potential.values(mean + multiples[:, None] * step)
-        noise = NOISE_ULPS * potential.epsilon * value.abs()
-        # Where rounding hides the differences, the whole Newton step is the best guess.
-        best = multiples.new_ones(()) if values[4 * RAY_POWER] <= values.min() + noise else multiples[values.argmin()]
-        idle = 0 if values.min() < value - noise else idle + 1
-        if values.min() <= value + noise:
-            mean = mean + best * step
+        mean, improved = _line_search(potential, mean, step, value)
+        idle = 0 if improved else idle + 1
     raise _no_laplace(potential, factor, still_rising=idle == 0)
+
+
+def _line_search(potential: Potential, point: Tensor, step: Tensor, value: Tensor) -> tuple[Tensor, bool]:
+    """The lowest point at a power of two times `step`, and whether it is below `value` by more than rounding."""
+    powers = torch.arange(-4 * RAY_POWER, RAY_POWER + 1, dtype=point.dtype, device=point.device)
+    trials = point + 2.0 ** powers[:, None] * step
+    values = potential.values(trials)
+    lowest = values.min()
+    noise = NOISE_ULPS * potential.epsilon * value.abs()
+    if lowest > value + noise:
+        return point, False
+    # Where rounding hides the differences, the whole Newton step is the best guess.
+    whole_step = 4 * RAY_POWER
+    chosen = whole_step if values[whole_step] <= lowest + noise else int(values.argmin())
+    return trials[chosen], bool(lowest < value - noise)
 
 
 def _no_laplace(potential: Potential, factor: Dense, still_rising: bool) -> FitError:

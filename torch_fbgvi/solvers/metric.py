@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,30 +13,40 @@ from ..families import Dense, Diagonal, Matrix
 from ..families.base import MAX_STEP_SIZE
 from ..families.draws import normal
 
-# Up to this many parameters get a full Hessian, at one evaluation each. More get a scale apiece.
-MAX_DENSE_PARAMETERS = 32
-# Random directions that estimate those scales.
-NUM_PROBES = 4
-# Length of a finite difference, in units of the metric: short against the curvature, long against float32 noise.
-PROBE_LENGTH = 0.1
+
+@dataclass(frozen=True)
+class _Probing:
+    most_dense: int = 32
+    """Up to this many parameters get a full Hessian, at one evaluation each. More get a scale apiece."""
+    num_directions: int = 4
+    """Random directions that estimate those scales."""
+    length: float = 0.1
+    """Of a finite difference, in units of the metric: short against the curvature, long against float32 noise."""
+
+
+_PROBING = _Probing()
+
 _MAX_GROWTH = MAX_STEP_SIZE**0.5
 
 
 def initial_metric(parameters: Tensor) -> Matrix:
     """A factor P such that θ + P u, for a unit u, is a small change."""
     scales = 0.01 * parameters.abs().clamp(min=1.0)
-    return Dense(scales.diag()) if 0 < len(scales) <= MAX_DENSE_PARAMETERS else Diagonal(scales)
+    return Dense(scales.diag()) if 0 < len(scales) <= _PROBING.most_dense else Diagonal(scales)
 
 
 def update_metric(
     metric: Matrix, parameters: Tensor, gradient: Tensor, gradient_at: Callable[[Tensor], Tensor]
 ) -> tuple[Matrix, bool]:
     """Rescale P so that the objective has unit curvature in u, and say whether P had that roughly right."""
-    count, many = len(parameters), len(parameters) > MAX_DENSE_PARAMETERS
+    count = len(parameters)
+    many = len(parameters) > _PROBING.most_dense
     generator = make_generator(parameters.device, "probes")
-    directions = normal(NUM_PROBES, count, generator, parameters.dtype).sign() if many else metric.identity()
-    changes = [gradient_at(parameters + PROBE_LENGTH * metric.color(u)) - gradient for u in directions]
-    products = metric.pull(torch.stack(changes)) / PROBE_LENGTH
+    directions = (
+        normal(_PROBING.num_directions, count, generator, parameters.dtype).sign() if many else metric.identity()
+    )
+    changes = [gradient_at(parameters + _PROBING.length * metric.color(u)) - gradient for u in directions]
+    products = metric.pull(torch.stack(changes)) / _PROBING.length
     if not products.isfinite().all():
         return metric.like(metric.tensor / _MAX_GROWTH), False
     if many:

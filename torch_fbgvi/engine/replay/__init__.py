@@ -2,7 +2,8 @@
 
 That skips Pyro's handlers, the distributions' constructors, vmap, autograd, and all work that does not depend on the
 latents. A recording freezes whatever the model reads from outside torch, so `engine.recording` compares it with the
-model. ``make_fx`` does the same job, but takes ten times as long, and its graph serves only one number of points.
+model. ``make_fx`` also records, but takes about ten times as long to do so. Its graph serves only one number of
+points, and keeps the work on constants.
 """
 
 from .recorder import PointAxis, UnrepeatableError, is_recording

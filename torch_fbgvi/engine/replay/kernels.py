@@ -39,7 +39,8 @@ class Kernels:
 
     def choose(self, step: Step) -> tuple[Callable[..., Any], list[Any]]:
         """The step's function and positional arguments, or others that give the same result sooner."""
-        function, args = step.function, step.args
+        function = step.function
+        args = step.args
         if function in _DIRECT:
             return _DIRECT[function], args
         if function is aten.arange.default and isinstance(args[0], Sizes):

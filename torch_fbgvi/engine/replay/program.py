@@ -65,7 +65,9 @@ class Program:
         return step.results[0] if step.results else self._new_register(None)
 
     def _prepend(self, function: Callable[..., Any], args: list[Any], place: int | slice, step: Step | None) -> None:
-        numbers, spent, lists = [], [], []
+        numbers = []
+        spent = []
+        lists = []
         for argument in args:
             if type(argument) is Slot:
                 number = argument.number

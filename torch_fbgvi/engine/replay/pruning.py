@@ -13,7 +13,9 @@ aten = torch.ops.aten
 
 def needed_steps(steps: Sequence[Step], outputs: Sequence[Place]) -> list[Step]:
     """The steps on which `outputs` depend."""
-    needed, live, kept = {slot for slot, _ in outputs}, {storage for _, storage in outputs}, []
+    needed = {slot for slot, _ in outputs}
+    live = {storage for _, storage in outputs}
+    kept = []
     for step in reversed(steps):
         if not step.results or needed.intersection(step.results) or (step.writes & live and step.mutates):
             kept.append(step)
@@ -27,7 +29,9 @@ def without_repeats(steps: Sequence[Step], axis: PointAxis) -> list[Step]:
 
     A distribution's constructor expands a shared scale. The way back would fill all rows with zeros, and sum them.
     """
-    mutated, makers, kept = {x for step in steps if step.mutates for x in step.reads}, dict[int, Step](), []
+    mutated = {x for step in steps if step.mutates for x in step.reads}
+    makers = dict[int, Step]()
+    kept = []
     shapes = {slot: shape for step in steps for slot, shape in zip(step.results, step.shapes, strict=True)}
 
     def maker_of(step: Step, function: object) -> Step | None:
@@ -36,7 +40,8 @@ def without_repeats(steps: Sequence[Step], axis: PointAxis) -> list[Step]:
 
     for step in steps:
         if step.function is aten.slice.Tensor and (maker := maker_of(step, aten.expand.default)):
-            source, from_end = maker.args[0], step.args[1] % len(step.shapes[0]) - len(step.shapes[0])
+            source = maker.args[0]
+            from_end = step.args[1] % len(step.shapes[0]) - len(step.shapes[0])
             shape = shapes.get(source.number, ()) if isinstance(source, Slot) else ()
             if len(shape) >= -from_end and shape[from_end] == 1:
                 args = [source, axis.marked(list(step.shapes[0]))]

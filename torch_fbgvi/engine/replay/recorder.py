@@ -87,7 +87,8 @@ class Traits(NamedTuple):
 @functools.cache
 def traits_of(function: Any) -> Traits:
     """The traits of one overload of an operation."""
-    schema, tags = function._schema, set(function.tags)
+    schema = function._schema
+    tags = set(function.tags)
     if function is aten.index.Tensor:
         tags.discard(torch.Tag.dynamic_output_shape)  # That holds only for a mask, and vmap refuses one that varies.
     unrepeatable = {torch.Tag.nondeterministic_seeded, torch.Tag.inplace_view, torch.Tag.dynamic_output_shape}
@@ -176,7 +177,8 @@ class _Recorder(Watcher):
         if function in _FILLS:
             reads.clear()
             fill = args[1] if function is aten.full_like.default else _FILLS[function]
-            function, slotted = aten.full.default, [list(result.shape), fill]
+            function = aten.full.default
+            slotted = [list(result.shape), fill]
             kwargs = {"dtype": result.dtype, "device": result.device}
         if self._mark_sizes(function, slotted) or varies:
             self._add_step(function, slotted, kwargs, args, result, reads)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -15,21 +16,38 @@ from .pruning import needed_steps, without_repeats
 from .recorder import PointAxis, Step, record, traits_of
 from .rows import in_blocks
 
-# On a CPU, the largest intermediate result of a chunk may take this much. Its neighbours then share the cache.
-CACHED_BYTES = 2**20
-# No chunk is so small that the operations' own overhead outweighs their work.
-BYTES_PER_STEP = 2**18
-# The most points that share one read of a matrix of data, and the most that one of their results may then take.
-MAX_SHARING = 8
-SHARING_BYTES = 2**26
-# Binding a program to buffers costs about what this many calls would save.
-CALLS_BEFORE_BINDING = 10
-# Buffers pay while the average result takes less than this. The latest few bindings are kept, each up to a size.
-BOUND_STEP_BYTES = 2**15
-BOUND_BYTES = 2**24
-MAX_BINDINGS = 4
-# Near enough to one that the model works there too.
-BINDING_SCALE = 1 + 2**-10
+
+@dataclass(frozen=True)
+class _Chunking:
+    """How many points to replay at once on a CPU."""
+
+    cached_bytes: int = 2**20
+    """The largest intermediate result of a chunk may take this much. Its neighbours then share the cache."""
+    bytes_per_step: int = 2**18
+    """No chunk is so small that the operations' own overhead outweighs their work."""
+    most_sharing: int = 8
+    """A large matrix of data is read once for each chunk, so up to this many points should share that read."""
+    sharing_bytes: int = 2**26
+    """The most that one of their results may then take."""
+
+
+@dataclass(frozen=True)
+class _Binding:
+    """When to bind a program to fixed buffers."""
+
+    calls_before: int = 10
+    """Binding costs about what this many calls would save."""
+    bytes_per_step: int = 2**15
+    """Buffers pay while the average result takes less than this."""
+    most_bytes: int = 2**24
+    most_kept: int = 4
+    """Bindings, each for one size of batch."""
+    input_scale: float = 1 + 2**-10
+    """It is bound at other inputs than it is tested at, so that a result that it fails to renew shows."""
+
+
+_CHUNKING = _Chunking()
+BINDING = _Binding()
 
 
 class Replay:
@@ -78,34 +96,46 @@ class Replay:
             self._programs[num_outputs] = Program(steps, len(inputs), [x.slot for x in outputs], self._kernels)
         program = self._programs[num_outputs]
         self._calls[key] += 1
-        if self._calls[key] <= CALLS_BEFORE_BINDING or count > self._most_bound or not inputs[0].is_cpu:
-            return program
-        # Bound at other inputs, so that a result that it fails to renew shows.
-        bound = BoundProgram(program, [BINDING_SCALE * tensor for tensor in inputs])
+        is_worth_binding = self._calls[key] > BINDING.calls_before and count <= self._most_bound and inputs[0].is_cpu
+        bound = self._bind(key, program, inputs) if is_worth_binding else None
+        return bound or program
+
+    def _bind(self, key: tuple[int, int], program: Program, inputs: Sequence[Tensor]) -> BoundProgram | None:
+        """None, now and later, unless it gives the results of `program` to the last bit."""
+        bound = BoundProgram(program, [BINDING.input_scale * tensor for tensor in inputs])
         pairs = zip(bound(inputs), program(inputs), strict=True)
         if not all(torch.allclose(found, expected, rtol=0, atol=0, equal_nan=True) for found, expected in pairs):
             self._most_bound = 0
-            return program
-        if len(self._bound) == MAX_BINDINGS:
+            return None
+        if len(self._bound) == BINDING.most_kept:
             oldest = next(iter(self._bound))
             del self._bound[oldest], self._calls[oldest]
         self._bound[key] = bound
         return bound
 
     def _use(self, steps: list[Step]) -> None:
-        self._steps, self._kernels = steps, Kernels()
+        self._steps = steps
+        self._kernels = Kernels()
         self._programs: dict[int, Program] = {}
         self._bound: dict[tuple[int, int], BoundProgram] = {}
         self._calls = Counter[tuple[int, int]]()
 
         shapes = [shape for step in steps if not traits_of(step.function).aliases for shape in step.shapes]
-        numbers = [x.numel() // self._axis.num_points for x in shapes if any(map(self._axis.scales, x))]
-        largest = max([1, *numbers])
-        largest_bytes = self._itemsize * largest
-        total_bytes = self._itemsize * max(1, sum(numbers))
-        # A large matrix of data is read once for each chunk, so that must not be much smaller.
-        products = [step for step in steps if step.function is torch.ops.aten.mm.default]
-        matrix = max((x.numel() for step in products for x in step.args if isinstance(x, Tensor)), default=0)
-        sharing = min(MAX_SHARING, matrix // largest, SHARING_BYTES // largest_bytes)
-        self.most_points = max(2, CACHED_BYTES // largest_bytes, BYTES_PER_STEP * len(steps) // total_bytes, sharing)
-        self._most_bound = min(BOUND_BYTES, BOUND_STEP_BYTES * len(steps)) // total_bytes if steps is self._whole else 0
+        by_point = [shape for shape in shapes if any(map(self._axis.scales, shape))]
+        result_bytes = [self._itemsize * shape.numel() // self._axis.num_points for shape in by_point]
+        largest_bytes = max([1, *result_bytes])
+        total_bytes = max(1, sum(result_bytes))
+        self.most_points = max(
+            2,
+            _CHUNKING.cached_bytes // largest_bytes,
+            _CHUNKING.bytes_per_step * len(steps) // total_bytes,
+            self._points_that_share_a_matrix(largest_bytes),
+        )
+        if steps is self._whole:
+            self._most_bound = min(BINDING.most_bytes, BINDING.bytes_per_step * len(steps)) // total_bytes
+
+    def _points_that_share_a_matrix(self, result_bytes: int) -> int:
+        products = [step for step in self._steps if step.function is torch.ops.aten.mm.default]
+        matrices = [x for step in products for x in step.args if isinstance(x, Tensor)]
+        matrix_bytes = self._itemsize * max((matrix.numel() for matrix in matrices), default=0)
+        return min(_CHUNKING.most_sharing, min(matrix_bytes, _CHUNKING.sharing_bytes) // result_bytes)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from enum import Enum
 from math import prod
 from typing import Any
@@ -18,11 +19,18 @@ from torch import Tensor
 
 from .recorder import PointAxis, Sizes, Slot, Step
 
-# Thirty-two points on this many rows fill a core's cache.
-BLOCK_ROWS = 4096
-# Fewer blocks gain nothing. More take longer to compile than they save, so the blocks grow instead.
-MIN_BLOCKS = 4
-MAX_BLOCKS = 256
+
+@dataclass(frozen=True)
+class _Blocks:
+    rows: int = 4096
+    """Thirty-two points on this many rows fill a core's cache."""
+    fewest: int = 4
+    """Fewer blocks gain nothing."""
+    most: int = 256
+    """More take longer to set up than they save, so the blocks grow instead."""
+
+
+_BLOCKS = _Blocks()
 
 # Besides those that torch tags as pointwise, these treat each row by itself whenever their result has the rows.
 _BY_ROW = {
@@ -50,35 +58,44 @@ def in_blocks(
     shapes = {slot: x.shape for slot, x in enumerate(inputs)}
     shapes.update(pair for step in steps for pair in zip(step.results, step.shapes, strict=True))
     rows = max((size for shape in shapes.values() for size in shape if not axis.scales(size)), default=0)
-    if rows < MIN_BLOCKS * BLOCK_ROWS or any(rows in shapes[slot] for slot in (*range(len(inputs)), *outputs)):
+    if rows < _BLOCKS.fewest * _BLOCKS.rows or any(rows in shapes[slot] for slot in (*range(len(inputs)), *outputs)):
         return None
     # Each block pays anew for the results that have no rows, such as the gradients of all the groups.
     widest = max(shape.numel() // axis.num_points for shape in shapes.values() if rows not in shape)
-    blocks = min(MAX_BLOCKS, rows // max(BLOCK_ROWS, 2 * widest))
+    blocks = min(_BLOCKS.most, rows // max(_BLOCKS.rows, 2 * widest))
     kinds = [_kind(step, shapes, rows) for step in steps]
-    passes = None if blocks < MIN_BLOCKS or None in kinds else _passes(steps, kinds)
+    passes = None if blocks < _BLOCKS.fewest or None in kinds else _passes(steps, kinds)
     if passes is None:
         return None
-    edges, numbers = [rows * block // blocks for block in range(blocks + 1)], itertools.count(max(shapes) + 1)
-    rewritten, chosen = [], list(zip(steps, kinds, passes, strict=True))
+    edges = [rows * block // blocks for block in range(blocks + 1)]
+    fresh_slots = itertools.count(max(shapes) + 1)
+    planned = list(zip(steps, kinds, passes, strict=True))
+    rewritten = []
     for now in range(max(passes) + 1):
-        rewritten += [step for step, kind, at in chosen if kind is _Kind.PLAIN and at == now]
-        # Results by row are computed again in each pass that needs them.
-        body = [
-            (s, k) for s, k, at in chosen if k is not _Kind.PLAIN and (at <= now if k is _Kind.BY_ROW else at == now)
-        ]
+        rewritten += [step for step, kind, due in planned if kind is _Kind.PLAIN and due == now]
+        body = [(step, kind) for step, kind, due in planned if _runs_in_pass(kind, due, now)]
         if any(kind is not _Kind.BY_ROW for _, kind in body):
-            rewritten += _one_pass(body, rows, edges, numbers)
+            rewritten += _one_pass(body, rows, edges, fresh_slots)
     return rewritten
+
+
+def _runs_in_pass(kind: _Kind | None, due: int, now: int) -> bool:
+    """A sum is taken once. Results by row are not kept, so each later pass computes them again."""
+    if kind is _Kind.BY_ROW:
+        return due <= now
+    return kind is not _Kind.PLAIN and due == now
 
 
 def _kind(step: Step, shapes: dict[int, torch.Size], rows: int) -> _Kind | None:
     """How a step treats the rows, or None if it mixes them in some other way."""
     things = step.flat_args()
     read = [shapes[x.number] if isinstance(x, Slot) else x.shape for x in things if isinstance(x, (Slot, Tensor))]
-    name, most = step.function.overloadpacket.__name__, max((x.count(rows) for x in read + step.shapes), default=0)
-    if most != 1:
-        return None if most else _Kind.PLAIN
+    name = step.function.overloadpacket.__name__
+    num_row_axes = max((shape.count(rows) for shape in read + step.shapes), default=0)
+    if num_row_axes == 0:
+        return _Kind.PLAIN
+    if num_row_axes > 1:
+        return None
     if not any(rows in shape for shape in step.shapes):
         if name in ("sum", "mm", "bmm"):
             return _Kind.SUM
@@ -99,7 +116,10 @@ def _kind(step: Step, shapes: dict[int, torch.Size], rows: int) -> _Kind | None:
 
 def _passes(steps: list[Step], kinds: list[_Kind | None]) -> list[int] | None:
     """For each step, how many passes over the rows must come first. None if a write in place forbids reordering."""
-    ready, used, seen_by_rows, passes = defaultdict[int, int](int), defaultdict[int, int](int), set[int](), []
+    ready = defaultdict[int, int](int)  # By storage, the first pass that may read it.
+    used = defaultdict[int, int](int)  # By storage, the last pass that has read it.
+    seen_by_rows: set[int] = set()
+    passes = []
     for step, kind in zip(steps, kinds, strict=True):
         now = max((ready[storage] for storage in step.reads), default=0)
         if step.mutates:
@@ -109,7 +129,8 @@ def _passes(steps: list[Step], kinds: list[_Kind | None]) -> list[int] | None:
         for storage in step.reads:
             used[storage] = max(used[storage], now)
         ready.update(dict.fromkeys(step.writes, now + (kind in (_Kind.SUM, _Kind.ADDS))))
-        seen_by_rows |= set() if kind is _Kind.PLAIN else step.reads
+        if kind is not _Kind.PLAIN:
+            seen_by_rows |= step.reads
         passes.append(now)
     return passes
 
@@ -129,7 +150,8 @@ def _one_pass(body: list[tuple[Step, Any]], rows: int, edges: list[int], numbers
                 slots.update(zip(whole.results, step.results, strict=True))
                 yield step
                 continue
-            total, results = totals.get(whole.results[0]), whole.results if stop == rows else [next(numbers)]
+            total = totals.get(whole.results[0])
+            results = whole.results if stop == rows else [next(numbers)]
             if total is not None and kind is _Kind.SUM:
                 yield step
                 step = step._replace(function=torch.ops.aten.add.Tensor, args=[total, Slot(step.results[0])], kwargs={})

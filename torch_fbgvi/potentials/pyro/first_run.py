@@ -23,7 +23,8 @@ from .sites import Site, listed_values, site_shape, tensors_in
 from .subsampling import SubsampledPlate
 from .supports import unwrap
 
-STARTS = ((True, 0.0), (False, 0.0), *((i % 2 == 0, s) for s in START_SPREADS for i in range(TRIES_PER_SPREAD)))
+_SCATTERED = [(turn % 2 == 0, spread) for spread in START_SPREADS for turn in range(TRIES_PER_SPREAD)]
+STARTS = ((True, 0.0), (False, 0.0), *_SCATTERED)
 """The starts to try, as (centred on the prior or on unconstrained zero, spread around that)."""
 SCATTERED_START = STARTS.index((True, 1.0))
 
@@ -84,7 +85,8 @@ class FirstRun(Run):
             checks.check_data(msg)
 
     def _on_plate(self, msg: Any) -> None:
-        name, fn = msg["name"], msg["fn"]
+        name = msg["name"]
+        fn = msg["fn"]
         if fn.subsample_size is not None and fn.subsample_size < fn.size:
             device = torch.device(fn.device)
             plate = self.plates.setdefault(name, SubsampledPlate(name, fn.size, fn.subsample_size, device))
@@ -92,7 +94,8 @@ class FirstRun(Run):
         super()._on_plate(msg)
 
     def _on_discrete(self, site: Site) -> None:
-        name, fn = site["name"], site["fn"]
+        name = site["name"]
+        fn = site["fn"]
         support = listed_values(site)
         if support is None:
             self._on_unlisted(site)
@@ -166,7 +169,8 @@ def _holds_gaps(site: Site) -> bool:
 
 
 def _unlisted_refusal(site: Site) -> InputError:
-    name, base = site["name"], unwrap(site["fn"])
+    name = site["name"]
+    base = unwrap(site["fn"])
     if _holds_gaps(site):
         remedy = (
             "It holds the gaps under obs_mask, and a later site reads them. Fill those gaps with numbers of your own "

@@ -110,7 +110,8 @@ class PyroPotential(Potential):
         if (self.violation, self.windows) != self._built_with:
             bounds = frozenset(self._bounds_at_start() if self.violation else ())
             self.density = replace(self.density, bounds=bounds, windows=self.windows)
-            self._terms, self._built_with = self.density.terms(), (self.violation, self.windows)
+            self._terms = self.density.terms()
+            self._built_with = (self.violation, self.windows)
         return self._terms
 
     @property
@@ -197,14 +198,16 @@ class PyroPotential(Potential):
 
     def _by_blocks(self, name: str, first: Run) -> Tensor:
         """All rows of a latent in subsampled plates, whose support differs from row to row."""
-        site, density = first.sites[name], self.density
+        site = first.sites[name]
+        density = self.density
         axes = subsampled_axes(site, first.blocks)
 
         def joined(blocks: Mapping[str, Block], plates: Sequence[SubsampledPlate]) -> Tensor:
             if not plates:
                 run = Run(density.program, first.free, blocks, density.paths[0], frozenset([name]))
                 return run.execute().sites[name]["value"]
-            plate, axis = plates[0], axes[plates[0].name] - site["fn"].event_dim
+            plate = plates[0]
+            axis = axes[plates[0].name] - site["fn"].event_dim
             parts = [
                 joined({**blocks, plate.name: plate.block(at, plate.block_size)}, plates[1:]) for at in plate.starts
             ]

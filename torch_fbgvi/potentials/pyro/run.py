@@ -103,8 +103,10 @@ class Run(Messenger):
         until: frozenset[str] | None = None,
     ) -> None:
         super().__init__()
-        self.program, self.free = program, free
-        self.blocks, self.choices = dict(blocks or {}), choices or {}
+        self.program = program
+        self.free = free
+        self.blocks = dict(blocks or {})
+        self.choices = choices or {}
         self._awaited = None if until is None else set(until)
         self.sites: dict[str, Site] = {}
         self.transforms: dict[str, Transform] = {}
@@ -193,7 +195,8 @@ class Run(Messenger):
             site["value"] = values[self.choices[site["name"]]]
 
     def _on_latent(self, site: Site) -> None:
-        name, fn = site["name"], site["fn"]
+        name = site["name"]
+        fn = site["fn"]
         transform = bijection(name, support_of(fn))
         free = self._free_value(site, transform)
         shape = transform.inverse_shape(site_shape(site))
@@ -203,7 +206,8 @@ class Run(Messenger):
         # Enumeration adds dimensions on the left of a prior that depends on a discrete latent.
         if free.shape != (shape[len(shape) - free.ndim :] if self.program.parallel else shape):
             raise changing_structure(name)
-        self.transforms[name], self.shown[name] = transform, free
+        self.transforms[name] = transform
+        self.shown[name] = free
         site["value"] = transform(free)
 
     def _free_value(self, site: Site, transform: Transform) -> Tensor:

@@ -78,7 +78,9 @@ def _takes_floats(base: Any) -> bool:
 
 def site_log_prob(site: Site, moving_support: bool = False) -> Tensor | None:
     """The site's masked, unscaled log density, or None if it has none."""
-    fn, value, mask = site["fn"], site["value"], entry_mask(site)
+    fn = site["fn"]
+    value = site["value"]
+    mask = entry_mask(site)
     if mask is False or isinstance(unwrap(fn), dist.ImproperUniform):
         return None
     if mask is not True and is_data(site):
@@ -97,12 +99,14 @@ def _first_order_sum(site: Site) -> Tensor | None:
 
     Only its value and its first derivatives are right, which is all that a recording holds.
     """
-    fn, value = site["fn"], site["value"]
+    fn = site["fn"]
+    value = site["value"]
     fn = fn.base_dist if type(fn) is dist.Independent else fn
     if entry_mask(site) is not True or isinstance(site["scale"], Tensor):
         return None
     if type(fn) is dist.Normal:
-        scale, residuals = _compact(fn.scale), _compact(fn.loc) - value
+        scale = _compact(fn.scale)
+        residuals = _compact(fn.loc) - value
         shape = torch.Size(broadcast_shape(residuals.shape, fn.batch_shape))
         if residuals.shape != shape:
             return None
@@ -150,14 +154,16 @@ def log_joint(
     total: Tensor | float = 0.0
     enumerated = []
     for name, site in run.sites.items():
-        plain = is_recording() and name not in moving_supports and not run.program.parallel and not run.blocks
-        log_prob = _first_order_sum(site) if plain else (scores or {}).get(name)
-        log_prob = site_log_prob(site, name in moving_supports) if log_prob is None else log_prob
+        needs_rows = name in moving_supports or bool(run.program.parallel or run.blocks)
+        log_prob = _first_order_sum(site) if is_recording() and not needs_rows else (scores or {}).get(name)
+        if log_prob is None:
+            log_prob = site_log_prob(site, name in moving_supports)
         if log_prob is None:
             continue
         log_prob, scale = _without_padding(site, log_prob, run.blocks)
         if isinstance(scale, Tensor) and scale.ndim > 0:
-            log_prob, scale = log_prob * scale, 1.0
+            log_prob = log_prob * scale
+            scale = 1.0
         if run.program.parallel and log_prob.ndim > run.program.plate_nesting:
             enumerated.append((site, log_prob.to(dtype), float(scale)))
             continue
@@ -170,7 +176,8 @@ def log_jacobian(run: Run, layout: Layout) -> Tensor | float:
     """The log Jacobian of the map from the coordinates of the fit to the run's latents."""
     total: Tensor | float = 0.0
     for name, transform in run.transforms.items():
-        site, free = run.sites[name], run.shown[name]
+        site = run.sites[name]
+        free = run.shown[name]
         if site["value"] is free:
             continue
         if free is run.free[name]:

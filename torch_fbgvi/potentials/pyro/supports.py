@@ -30,7 +30,10 @@ class Image(Constraint):
     """What a chain of transforms makes of a support."""
 
     def __init__(self, base: Constraint, transforms: list[Transform], event_dim: int) -> None:
-        self.base, self.transforms, self.event_dim, self.is_discrete = base, transforms, event_dim, base.is_discrete
+        self.base = base
+        self.transforms = transforms
+        self.event_dim = event_dim
+        self.is_discrete = base.is_discrete
 
     def check(self, value: Tensor) -> Tensor:
         inside = []
@@ -57,7 +60,8 @@ def support_of(distribution: Any) -> Any:
     base = unwrap(distribution)
     if getattr(type(base), "support", None) is not TransformedDistribution.support:
         return distribution.support
-    inner, steps = support_of(base.base_dist), list(_steps(base.transforms))
+    inner = support_of(base.base_dist)
+    steps = list(_steps(base.transforms))
     reached = [inner, *(step.codomain for step in steps)]
     onto = all(_entrywise(one) is _entrywise(step.domain) for one, step in zip(reached, steps, strict=False))
     if onto or not all(step.bijective for step in steps):
@@ -108,5 +112,6 @@ def circle_centre(distribution: Any) -> Tensor | None:
 
 def log_window(offset: Tensor) -> Tensor:
     """The log of a smooth window on one turn. Its copies a turn apart add up to one, so no angle's density changes."""
-    rising, falling = logsigmoid((math.pi + offset) / WINDOW_EDGE), logsigmoid((math.pi - offset) / WINDOW_EDGE)
+    rising = logsigmoid((math.pi + offset) / WINDOW_EDGE)
+    falling = logsigmoid((math.pi - offset) / WINDOW_EDGE)
     return rising + falling + math.log(-math.expm1(-2 * math.pi / WINDOW_EDGE))

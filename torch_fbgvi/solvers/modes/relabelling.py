@@ -199,7 +199,8 @@ def _choices(axes: list[Axis]) -> Iterator[tuple[Axis, ...]]:
 
 def _swap(length: int, one: int, other: int) -> list[int]:
     order = list(range(length))
-    order[one], order[other] = other, one
+    order[one] = other
+    order[other] = one
     return order
 
 

@@ -20,16 +20,17 @@ from ..base import Iterate
 from .relabelling import Labels
 from .surveying import Survey, first_alike, is_first, survey
 
-# A Gaussian that only has to be weighed, or to propose draws, needs no more accuracy, draws or steps than this.
+# A Gaussian that only has to be weighed, or to propose draws, needs no more accuracy or draws than this.
 ROUGH_TOLERANCE = 0.1
 ROUGH_DRAWS = 2**12
-ROUGH_STEPS = 80
 
 
 @dataclass(frozen=True)
 class _Weighing:
     most_modes: int = 8
     """The most optima that are fitted in one go."""
+    most_steps: int = 80
+    """Of each of those fits."""
     start_scale: float = 0.3
     """Each fit starts this much narrower than the first, so that it stays at its own optimum."""
     least_share: float = 1e-3
@@ -78,7 +79,7 @@ def _rough_fit(potential: Target, start: Tensor, factor: Factor, seed: int, cloc
     iterate = Iterate(start, factor, start.new_zeros(0))
     solver = AdaptiveSolver(potential, iterate, factor.family, False, ROUGH_TOLERANCE, ROUGH_DRAWS, seed)
     with suppress(FBGVIError):  # The solver's own refusal: there is no proper optimum here.
-        for _ in range(ROUGH_STEPS):
+        for _ in range(_WEIGHING.most_steps):
             clock.check()
             solver.step()
             if solver.outcome is not None:
@@ -152,7 +153,8 @@ def _looks_complete(found: Survey) -> bool:
 
 def _with_all_copies(labels: Labels, modes: list[Mode], seed: int, clock: Clock) -> list[Mode]:
     """`modes`, with a Gaussian of its own for each copy."""
-    potential, own = labels.potential, modes[0]._replace(copies=1)
+    potential = labels.potential
+    own = modes[0]._replace(copies=1)
     means = torch.stack([mode.mean for mode in modes])
     for _ in range(max(mode.copies for mode in modes) - 1):
         means = labels.neighbours(means)
