@@ -32,3 +32,9 @@ def bowl(x):
 def peaks(x):
     """Two modes of equal mass."""
     return -((x**2 - 4) ** 2).sum(-1)
+
+
+def rate():
+    """The posterior is Gamma(12, 4)."""
+    level = pyro.sample("rate", dist.Gamma(2.0, 2.0))
+    pyro.sample("counts", dist.Poisson(level).expand([2]).to_event(1), obs=torch.tensor([4.0, 6.0]))

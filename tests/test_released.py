@@ -150,3 +150,10 @@ def test_a_guide_of_version_2():
         assert restored.converged
         assert restored()["bias"].shape == ()
         assert restored.median()["bias"].item() == pytest.approx(32 / 104, abs=0.005)
+
+
+def test_answers_that_the_second_release_pickled_whole():
+    closed_form, counts = (torch.load(SECOND / f"whole-{x}.pt", weights_only=False) for x in ("gaussian", "counts"))
+    assert closed_form.diagnose().reliable
+    assert closed_form.gaussian.mean.tolist() == pytest.approx([1.0, 2.0], abs=0.01)
+    exact.assert_site(counts.refine(seed=0, progress=False), "rate", 12 / 4, 12**0.5 / 4)

@@ -10,6 +10,7 @@ import torch
 
 import torch_fbgvi as fbgvi
 from tests import exact
+from torch_fbgvi.engine.replay.replay import BINDING
 
 
 class OutsideTorch(torch.autograd.Function):
@@ -43,6 +44,22 @@ def frozen_near_the_start():
 )
 def test_a_recording_that_fails_only_at_the_answer_is_dropped(method):
     assert method(frozen_near_the_start()).gaussian.mean.item() == pytest.approx(11.5, abs=0.025)
+
+
+def test_a_faulty_recording_does_not_get_a_model_refused():
+    potential = fbgvi.from_log_prob(lambda x: (20 * x - OutsideTorch.apply(x)).sum(), 1)
+    q = exact.fit(potential).gaussian
+    exact.assert_moments(q.mean, q.stddev, 13.0, 0.5**0.5, 0.05)
+
+
+def test_data_overwritten_between_blocks_reach_a_kept_recording():
+    data, points = torch.zeros(3), torch.ones(4, 3)
+    potential = fbgvi.from_log_prob(lambda x: -(x - data).square().sum() / 2, 3)
+    for level in (0.0, 5.0):
+        data.fill_(level)
+        with potential.shortcuts(keep=True):
+            for _ in range(2 * BINDING.calls_before):
+                assert torch.equal(potential.gradients(points), points - level)
 
 
 def test_a_batch_that_mixes_its_points_is_taken_apart():

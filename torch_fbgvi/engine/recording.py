@@ -61,6 +61,8 @@ class Recording:
 
     def _check(self, runner: Runner, term: Term, trial: Tensor, leaves: list[Tensor]) -> None:
         """Keep the recording if it agrees with the model at `trial`, and otherwise make a new one."""
+        if self._replay is not None:
+            self._replay.unbind()
         plain = functools.partial(runner.differentiate, term, leaves=leaves)
         expected = plain(trial)
         if not all(part.isfinite().all() for part in expected):

@@ -13,7 +13,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..basics.clock import Clock, OutOfTimeError
-from ..basics.errors import InputError, warn
+from ..basics.errors import FitError, InputError, warn
 from ..engine.evaluator import VERIFIED_DRAWS
 from ..posterior import files
 from ..posterior.files import PathLike, Result
@@ -91,9 +91,14 @@ class Loop:
         first_state = first_solver.state_dict()
         num_earlier_steps = len(self.history)
         while True:
-            outcome = self._steps()
-            if outcome is _STOPPED or not self.verifies or self._shortcuts_hold():
-                return outcome
+            try:
+                outcome = self._steps()
+            except FitError:
+                if self._shortcuts_hold():
+                    raise
+            else:
+                if outcome is _STOPPED or not self.verifies or self._shortcuts_hold():
+                    return outcome
             first_solver.load_state_dict(first_state)
             self._solver = first_solver
             self._survey = None

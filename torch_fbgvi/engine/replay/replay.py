@@ -68,6 +68,9 @@ class Replay:
     def __init__(self, call: Callable[[], Sequence[Tensor]], inputs: Sequence[Tensor], axis: PointAxis) -> None:
         self._axis = axis
         self._itemsize = inputs[0].element_size()
+        self._bound: dict[tuple[int, int], BoundProgram] = {}
+        self._calls = Counter[tuple[int, int]]()
+        """Both by the number of results and of points."""
         self._most_bound = 0
         """The largest batch for which buffers pay."""
         steps, self._outputs = record(call, inputs, axis)
@@ -79,6 +82,11 @@ class Replay:
         split = self._steps is not self._whole
         self._use(self._whole)
         return split
+
+    def unbind(self) -> None:
+        """Drop the bound programs. They hold copies of the constants, which the user may since have changed."""
+        self._bound.clear()
+        self._calls.clear()
 
     def __call__(self, num_outputs: int, inputs: Sequence[Tensor]) -> list[Tensor]:
         """The first `num_outputs` results, as new tensors. Only the steps that they need are run."""
@@ -117,8 +125,7 @@ class Replay:
         self._steps = steps
         self._kernels = Kernels()
         self._programs: dict[int, Program] = {}
-        self._bound: dict[tuple[int, int], BoundProgram] = {}
-        self._calls = Counter[tuple[int, int]]()
+        self.unbind()
 
         shapes = [shape for step in steps if not traits_of(step.function).aliases for shape in step.shapes]
         by_point = [shape for shape in shapes if any(map(self._axis.scales, shape))]
