@@ -24,7 +24,9 @@ def model(features, labels, batch_size):
         pyro.sample("y", dist.Bernoulli(logits=features[rows] @ weights), obs=labels[rows])
 
 
-@pytest.mark.parametrize(("family", "batch_size"), [("dense", None), ("sparse", None), ("diagonal", 60)])
+@pytest.mark.parametrize(
+    ("family", "batch_size"), [("dense", None), ("sparse", None), ("low_rank", None), ("diagonal", 60)]
+)
 def test_a_pyro_fit_and_its_reports(data, tmp_path, family, batch_size):
     with torch.device("meta"):
         guide = fbgvi.AutoFBGVI(model, family=family, progress=False, checkpoint=tmp_path / "run.pt")
@@ -34,6 +36,18 @@ def test_a_pyro_fit_and_its_reports(data, tmp_path, family, batch_size):
         loaded = fbgvi.load(tmp_path / "run.pt", posterior.potential)
         results = [loaded.sample(2), posterior.sample(2, corrected=True), guide.quantiles([0.1])]
     assert {value.device.type for result in results for value in result.values()} == {"cpu"}
+
+
+def test_a_low_rank_fit_finds_its_directions():
+    features, start = torch.randn(3, 70), torch.zeros(71)
+
+    def log_prob(x):
+        return -(x[1:] - x[0]).square().sum() - x[0] ** 2 - (features @ x[1:]).square().sum()
+
+    with torch.device("meta"):
+        posterior = exact.fit(fbgvi.from_log_prob(log_prob, start), family="low_rank")
+        assert posterior.converged
+        assert posterior.gaussian.log_prob(posterior.gaussian.sample(2)).device.type == "cpu"
 
 
 def test_refinement_and_prediction():

@@ -154,9 +154,24 @@ def test_learned_parameters():
     )
 
 
-def test_a_model_that_couples_everything_is_refused_beyond_memory():
-    with pytest.raises(fbgvi.FBGVIError, match=r'limit is .*family="diagonal"'):
-        fit(fbgvi.from_log_prob(lambda x: -x @ x - x.sum() ** 2, 300_000))
+def test_a_pattern_that_couples_everything_is_refused_beyond_memory():
+    with pytest.raises(fbgvi.FBGVIError, match=r'limit is .*family="low_rank"'):
+        fit(fbgvi.from_log_prob(lambda x: -x @ x - x.sum() ** 2, 300_000), family="sparse")
+
+
+def test_a_start_on_a_steep_saddle():
+    """At the start the rates are a thousand times too high, which couples each effect strongly with its scale."""
+    counts = dist.Poisson((2 + 0.5 * torch.randn(120).cumsum(0) / 8).exp()).sample()
+
+    def model():
+        level, scale = pyro.sample("level", dist.Normal(0.0, 5.0)), pyro.sample("scale", dist.LogNormal(0.0, 0.3))
+        own, smooth = (pyro.sample(name, dist.Normal(0.0, 3.0).expand([120]).to_event(1)) for name in "ab")
+        pyro.factor("chain", -smooth.diff().square().sum() / 2 - own.square().sum() / 2)
+        pyro.sample("y", dist.Poisson(7000 * (level + scale * (own + smooth) / 8).exp()).to_event(1), obs=counts)
+
+    with pytest.warns(fbgvi.FBGVIWarning, match="ran out of steps"):
+        posterior = fit(fbgvi.from_pyro(model), family="sparse", max_steps=15)
+    assert posterior.elbo > -1500
 
 
 def test_many_mild_departures_are_no_reason_for_distrust():

@@ -24,6 +24,10 @@ class InputError(FBGVIError, ValueError):
     """An argument, a model or a file cannot be used as given."""
 
 
+class TooLargeError(InputError):
+    """No Gaussian that holds the model's correlations would fit in memory."""
+
+
 class FitError(FBGVIError, RuntimeError):
     """A fit or an optimizer cannot go on."""
 

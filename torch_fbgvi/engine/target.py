@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import torch
@@ -115,6 +116,10 @@ class Target(ABC):
             values[usable], gradients[usable], _ = self.evaluate(points[usable])
         failed = ~(values + gradients.sum(1)).isfinite()
         return values.masked_fill_(failed, torch.inf), gradients.masked_fill_(failed[:, None], 0.0)
+
+    def doubled(self) -> AbstractContextManager[bool]:
+        """Evaluate in float64 for a while, if the model has fewer digits and can run with more. It gives whether."""
+        return nullcontext(False)
 
     def pilot(self) -> Target | None:
         """A much cheaper approximation of V on part of the data, to get near the optimum with."""

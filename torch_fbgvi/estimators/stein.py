@@ -42,14 +42,13 @@ def stein_estimate(
     value, gradient, cross = mean.new_zeros(()), torch.zeros_like(mean), torch.zeros_like(factor.tensor)
     unexplained, unexplained_squares = torch.zeros_like(mean), torch.zeros_like(mean)
     parameter_gradients, excesses = [], []
-    for white in pairs.blocks():
-        offsets = factor.color(white)
+    for white, offsets in pairs.under(factor):
         found = potential.evaluate(torch.cat([mean + offsets, mean - offsets]), with_parameters)
         (above, below), (gradients_above, gradients_below) = found.values.chunk(2), found.gradients.chunk(2)
         value += found.values.sum()
         block_gradient = found.gradients.sum(0)
         gradient += block_gradient
-        cross += factor.cross(white, gradients_above - gradients_below, offsets)
+        cross += 2 * factor.cross(white, (gradients_above - gradients_below).div_(2), offsets)
         parameter_gradients.append(found.parameter_gradient)
         excesses.append(found.values - torch.linalg.vector_norm(white, dim=1).square().repeat(2) / 2)
         odd = (above - below) / 2 - offsets @ (block_gradient / len(found.values))

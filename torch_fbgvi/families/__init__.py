@@ -1,4 +1,4 @@
-"""The families of Gaussians, behind the verbs of `Factor`. This file alone maps an option or a file to a class."""
+"""The families of Gaussians, behind the verbs of `Factor`. Nothing outside this folder names a structure's class."""
 
 from __future__ import annotations
 
@@ -6,61 +6,35 @@ from typing import Any
 
 from torch import Tensor
 
-from ..basics.errors import InputError
-from .base import Expectations, Factor, Family, Pairs, Probe, Spectrum
+from .base import Expectations, Factor, Family, Pairs, Spectrum
+from .choice import LOW_RANK, check_rank, choose, named, option_to_resume, revised, shortfall, step_cost
 from .dense import Dense
 from .diagonal import Diagonal
+from .low_rank import LowRank, Subspace
 from .matrix import Matrix
 from .sparse import Pattern, Sparse
 
-__all__ = ["Dense", "Diagonal", "Expectations", "Factor", "Family", "Matrix", "Pairs", "Spectrum"]
-
-# Up to this dimension a dense fit is the faster, whatever the pattern.
-ALWAYS_DENSE = 100
-# A sparse step takes more time for each draw. It wins when the dense one needs this many times the draws.
-SPARSE_ADVANTAGE = 2.5
-
-
-def named(name: str) -> Family:
-    """A family that needs no model to define it."""
-    for family in (Dense, Diagonal):
-        if name == family.name:
-            return family
-    if name == Pattern.name:
-        raise InputError(
-            'A sparse Gaussian takes its pattern from a model. Use fit(potential, family="sparse").gaussian.'
-        )
-    raise InputError(f'family must be "dense" or "diagonal", or for a fit "auto" or "sparse", but got {name!r}.')
-
-
-def choose(name: str | None, probe: Probe, like: Family | None = None, plain: bool = False) -> Family:
-    """The family for a fit, or a refusal if it would not fit in memory.
-
-    Args:
-        name: The ``family`` option.
-        probe: The model.
-        like: The family of a warm start, which stands in for a missing option.
-        plain: Whether the method needs `Factor.plain`.
-    """
-    dim, device = len(probe.start), probe.start.device
-    if name is None and like is not None and not (plain and like.name == Pattern.name):
-        name = like.name
-    automatic = name in (None, "auto")
-    if name == Pattern.name or (automatic and dim > ALWAYS_DENSE and not plain):
-        pattern = Pattern.find(probe, dim**2 // 8 if automatic else None)
-        dense_fits = automatic and Dense.fits(dim, device)
-        if pattern and not (dense_fits and SPARSE_ADVANTAGE * pattern.least_pairs(dim) > Dense.least_pairs(dim)):
-            return pattern
-        if not dense_fits:
-            raise Pattern.too_large(dim, device)
-    family = Dense if automatic else named(str(name))
-    family.check_memory(dim, device)
-    return family
-
-
-def option_to_resume(option: str | None, saved: str) -> str | None:
-    """The ``family`` option for a run that goes on from a checkpoint of the family `saved`."""
-    return saved if option in (None, "auto") and saved != Diagonal.name else option
+__all__ = [
+    "Dense",
+    "Diagonal",
+    "Expectations",
+    "Factor",
+    "Family",
+    "Matrix",
+    "Pairs",
+    "Spectrum",
+    "check_rank",
+    "choose",
+    "from_plain",
+    "named",
+    "option_to_resume",
+    "restore",
+    "restore_family",
+    "revised",
+    "shortfall",
+    "step_cost",
+    "store",
+]
 
 
 def from_plain(factor: Tensor) -> Matrix:
@@ -68,6 +42,29 @@ def from_plain(factor: Tensor) -> Matrix:
     return Diagonal(factor) if factor.ndim == 1 else Dense(factor)
 
 
+def store(family: Family) -> dict[str, Any] | None:
+    """What a family has that the model and its name do not decide, as tensors and plain data."""
+    return family.store() if isinstance(family, Subspace) else None
+
+
+def restore_family(stored: dict[str, Any]) -> Family:
+    """The inverse of `store`."""
+    return Subspace.restore(stored)
+
+
 def restore(stored: Any) -> Factor:
-    """The inverse of `Factor.store`."""
-    return from_plain(stored) if isinstance(stored, Tensor) else Sparse(stored["tensor"], Pattern.restore(stored))
+    """The inverse of `Factor.store`. It raises ValueError if the sizes disagree."""
+    if isinstance(stored, Tensor):
+        return from_plain(stored)
+    factor: Factor
+    if stored["family"] == LOW_RANK:
+        subspace = Subspace.restore(stored)
+        factor = LowRank(stored["tensor"], subspace)
+        size = subspace.pattern.layout.size + len(subspace.directions) ** 2
+    else:
+        pattern = Pattern.restore(stored)
+        factor = Sparse(stored["tensor"], pattern)
+        size = pattern.layout.size
+    if factor.tensor.shape != (size,):
+        raise ValueError(f"a factor of shape {tuple(factor.tensor.shape)}, where its structure has {size} entries")
+    return factor

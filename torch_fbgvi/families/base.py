@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 import pyro.distributions as dist
@@ -46,6 +47,14 @@ class Pairs(NamedTuple):
     """Yields one of each pair, in blocks of shape (n, d)."""
     consistent: bool = True
     """Whether the estimates on these draws are the exact derivatives of the objective on them."""
+    aligned: Callable[[Any], Iterator[tuple[Tensor, Tensor]]] | None = None
+    """Stands in for `under`, where the arrangement has to follow the axes of the factor."""
+
+    def under(self, factor: Factor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each block z, with its offsets L z."""
+        if self.aligned is not None:
+            return self.aligned(factor)
+        return ((white, factor.color(white)) for white in self.blocks())
 
     @classmethod
     def of(cls, white: Tensor) -> Pairs:
@@ -57,6 +66,7 @@ class Probe(Protocol):
     """What a family may ask of a model."""
 
     start: Tensor
+    epsilon: float
 
     @property
     def branches(self) -> bool:
@@ -64,6 +74,12 @@ class Probe(Protocol):
 
     def couplings(self, point: Tensor, most_edges: int) -> Tensor | None:
         """The pairs i < j that interact near `point`, of shape (2, e) and in order, or None if there are more."""
+
+    def couplings_without_sums(self, point: Tensor, most_edges: int) -> tuple[Tensor, int, int] | None:
+        """The same without the wide sums, then their number, and the number of terms in the widest."""
+
+    def doubled(self) -> AbstractContextManager[bool]:
+        """Evaluate in float64 for a while if that is possible. It gives whether it is."""
 
     def gradients(self, points: Tensor) -> Tensor:
         """∇V at points of shape (n, d)."""
@@ -302,6 +318,14 @@ class Spectrum(ABC):
     @abstractmethod
     def tangent(self, scales: Tensor, lr: Tensor) -> Tensor:
         """That step, in the coordinates of `excess`."""
+
+    def least_pivot(self) -> float:
+        """Where the axes come from an elimination: its least pivot, before any was made positive."""
+        return 1.0
+
+    def blended(self, share: float) -> Spectrum:
+        """I + `share` (W - I), with axes of its own."""
+        return self.shortened(share)
 
     def step_sizes(self, largest: float | Tensor, damping: float = 1.0) -> Tensor:
         """The paper's η = 1/β along each axis, where β is |λ|, times `damping` and at most `largest`."""

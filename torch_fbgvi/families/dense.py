@@ -7,8 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..basics.errors import InputError
+from ..basics.errors import TooLargeError
 from ..basics.memory import available_bytes
+from ..basics.tensors import working_dtype
 from .base import Factor, Key, Pairs, Spectrum
 from .draws import MIN_PAIRS, SPARE_PAIRS, low_discrepancy_normal
 from .matrix import Matrix
@@ -37,10 +38,10 @@ class Dense(Matrix):
     def check_memory(dim: int, device: torch.device, matrices: int = FIT_MATRICES) -> None:
         if not Dense.fits(dim, device, matrices):
             needed, memory = 8 * matrices * dim**2, available_bytes(device)
-            raise InputError(
+            raise TooLargeError(
                 f"A dense Gaussian in {dim:,} dimensions needs about {needed / 1e9:,.0f} GB of memory, and {device} "
                 f"has {memory / 1e9:,.0f} GB, so the limit is d = {math.isqrt(memory // (8 * matrices)):,}. "
-                'Use family="sparse" or family="diagonal", and read the sds from .stddev, which needs no such matrix.'
+                'Use family="auto" or family="diagonal", and read the sds from .stddev, which needs no such matrix.'
             )
 
     @classmethod
@@ -128,6 +129,14 @@ class Dense(Matrix):
 
     def scale_tril(self) -> Tensor:
         return self.tensor
+
+
+def scale_tril_of(factor: Factor) -> Tensor:
+    """`Factor.scale_tril` for a family that holds no such matrix."""
+    device = factor.tensor.device
+    Dense.check_memory(factor.dim, device, matrices=4)
+    root = factor.color(torch.eye(factor.dim, dtype=working_dtype(device), device=device)).mT
+    return Dense(root).canonical().tensor.to(factor.tensor.dtype)
 
 
 def _solve(matrix: Tensor, rows: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ class Loop:
             )
         for name, value in self.settings.items():
             if not (name == "seed" and value is None):
-                _check_setting(name, saved["settings"][name], value)
+                _check_setting(name, saved["settings"].get(name), value)
         self.settings, self.history = saved["settings"], result.history
         return saved["solver"]
 

@@ -42,6 +42,7 @@ def fit(
     seed: int | None = None,
     progress: bool = True,
     family: str | None = None,
+    rank: int | None = None,
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
     max_draws: int = MAX_DRAWS,
@@ -65,8 +66,9 @@ def fit(
         potential: From `from_pyro`, `from_log_prob`, `from_module` or `from_data`.
         seed: Makes the fit repeatable and leaves the global generator alone. None takes a seed from that generator.
         progress: Whether to show a progress bar.
-        family: "auto" is "dense" or "sparse", whichever is faster for this model: both give the same answer.
-            "diagonal" leaves out all correlations. The default is the family of `init`, or else "auto".
+        family: "auto" is "dense", "sparse" or "low_rank", whichever is fastest for this model: all give the same
+            answer. "diagonal" leaves out all correlations. The default is the family of `init`, or else "auto".
+        rank: Of the low-rank family, which otherwise finds its own. One that is too small ends as "capped".
         tolerance: The error to accept in any mean (in posterior sds) or log sd, Monte Carlo error included.
         max_steps: The budget of steps. With `lr`, the exact number of steps.
         max_draws: The most draws that one step may use. It is raised to the least that the dimension needs.
@@ -93,6 +95,7 @@ def fit(
     method = _Method(
         "preconditioned" if precondition else "plain", lr, estimator, family, init, learn_params, tolerance, max_draws
     )
+    method.rank = families.check_rank(family, rank)
     method.clock = Clock(max_seconds)
     return method.run(
         check_potential(potential), seed, max_steps, progress, record, callback, checkpoint, checkpoint_every, resume
@@ -162,6 +165,7 @@ class _Method:
     learn_params: bool
     tolerance: float
     max_draws: int
+    rank: int | None = None
 
     def __post_init__(self) -> None:
         self.lr = None if self.lr is None else check_positive("lr", self.lr)
@@ -197,6 +201,8 @@ class _Method:
             raise InputError(f"callback must be a function of the current posterior, but got {callback!r:.80}.")
         settings = {name: getattr(self, name) for name in ("rule", "lr", "learn_params", "tolerance", "max_draws")}
         settings.update(estimator=self._describe_estimator(), seed=None if seed is None else resolve_seed(seed))
+        if self.rank is not None:
+            settings["rank"] = self.rank
         name = "BWGD" if self.rule == "bwgd" else "FB-GVI"
         on_step = None if callback is None else lambda result: callback(Posterior(potential, result))
 
@@ -220,6 +226,7 @@ class _Method:
             potential,
             self.gaussian and self.gaussian._root.family,
             plain=self.lr is not None or self.estimator not in (None, Stein()),
+            rank=loop.settings.get("rank"),
         )
         loop.set_family(family.name)
         adaptive = functools.partial(self._adaptive, potential, family, loop.settings["seed"])

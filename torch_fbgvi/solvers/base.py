@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
     @property
     def at_rest(self) -> bool:
         """Whether it ended at an optimum, however loosely that is located."""
-        return self.status in ("converged", "rough", "flat", "max_draws")
+        return self.status in ("converged", "rough", "flat", "max_draws", "capped")
 
 
 class Solver(Protocol):

@@ -12,6 +12,7 @@ the status and the message. The default solver writes:
     local, length    whether L-BFGS has taken over, and the share of the last step that was accepted
     objectives       of each step on this set
     pairs, previous_pairs, previous_error, flatness, stalls   the stop rule's record
+    family           during the warm-up, a low-rank family that is to follow it, and otherwise None
     elbo, distance, outcome
 
 A fixed step size writes steps, failures, averaged (counts), iterate, average, reference (iterates or None), trust (a
@@ -42,6 +43,8 @@ def decode(saved: dict[str, Any]) -> dict[str, Any]:
     for name in filter(entries.get, _ITERATES):
         mean, factor, parameters = entries[name]
         entries[name] = Iterate(mean, families.restore(factor), parameters)
+    if entries.get("family"):
+        entries["family"] = families.restore_family(entries["family"])
     return {**entries, "outcome": entries["outcome"] and Outcome(*entries["outcome"])}
 
 

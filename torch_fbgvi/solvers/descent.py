@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -25,18 +25,47 @@ from . import secants
 from .base import Iterate
 from .metric import update_metric
 
-# L-BFGS takes over once the eigenvalues of W are within this factor of one. Whitening then changes little.
-LOCAL_RANGE = 4.0
-# A step that promises more nats than this is beyond the reach of a quadratic model, and gets a ray search.
-FAR_NATS = 20.0
 # A ray search tries the multiples 2^-6 to 2^6 of the mean's step, in one call of the model.
 RAY_POWER = 6
-# A failed ray step is tried again with the sds times this. One step wins that factor back.
-NARROWING = 0.2
-# Each backtrack shortens a step two- to tenfold.
-MAX_BACKTRACKS = 12
 # Rounding in the model's sum is a few units in the last place.
 NOISE_ULPS = 4.0
+
+
+@dataclass(frozen=True)
+class _Proposing:
+    """Which step is proposed."""
+
+    local_range: float = 4.0
+    """L-BFGS takes over once the eigenvalues of W are within this factor of one. Whitening then changes little."""
+    length_growth: float = 4.0
+    """The first length to try, as a multiple of the last one that was accepted."""
+    largest_change: float = 2.0
+    """Of any eigenvalue of W from one, in a corrected step."""
+    saddle_curvature: float = -4.0
+    """A pivot below this shows a saddle that is too steep for an elimination to follow. See `_tempered`."""
+    least_share: float = 1e-12
+    """Of W in a tempered step."""
+
+
+@dataclass(frozen=True)
+class _LineSearch:
+    """How much of a proposal is taken."""
+
+    far_nats: float = 20.0
+    """A step that promises more is beyond the reach of a quadratic model, and gets a ray search."""
+    sufficient_share: float = 1e-4
+    """Of the gain that the slope promises: Armijo's condition."""
+    narrowing: float = 0.2
+    """A failed ray step is tried again with the sds times this. One step wins that factor back."""
+    max_backtracks: int = 12
+    least_shortening: float = 0.5
+    most_shortening: float = 0.1
+    misled_length: float = 0.05
+    """A corrected step that must be this short shows secants of noise, where the estimates have any."""
+
+
+PROPOSING = _Proposing()
+LINE_SEARCH = _LineSearch()
 
 
 class Search(NamedTuple):
@@ -47,6 +76,7 @@ class Search(NamedTuple):
     """Whitens the learned parameters, as the factor does the latents."""
     secants: secants.Secants = ()
     local: bool = False
+    """Whether L-BFGS has taken over."""
     length: float = 1.0
     """The fraction of the last proposal that was accepted."""
 
@@ -66,13 +96,16 @@ class Point(NamedTuple):
         return torch.cat([for_mean, self.spectrum.excess, metric.pull(self.estimate.parameter_gradient)])
 
 
+MoveOfLength = Callable[[float], tuple[Move, Tensor]]
+"""From a fraction of a step to the Gaussian's move, and the whitened move of the parameters."""
+
+
 class Proposal(NamedTuple):
     """A step that has not been tried."""
 
     search: Search
     gradient: Tensor
-    move: Callable[[float], tuple[Move, Tensor]]
-    """A fraction of the step: the Gaussian's move, and the whitened move of the parameters."""
+    move: MoveOfLength
     first_length: float
     distance: float
     """How far the optimum on these draws still is, in sds."""
@@ -89,7 +122,8 @@ class Descent:
     """Proposes and checks steps for one potential and one set of draws."""
 
     def __init__(self, potential: Target, pairs: Pairs) -> None:
-        self.potential, self.pairs = potential, pairs
+        self.potential = potential
+        self.pairs = pairs
         self.met_wall = False
         """Whether the last attempt to advance met a point where V is not finite."""
         self._last: Point | None = None
@@ -112,85 +146,78 @@ class Descent:
     def propose(self, search: Search) -> Proposal:
         """The next step from a finite iterate."""
         point = self.at(search.iterate)
-        mean, factor, values = search.iterate
-        sizes = [len(mean), factor.tensor.numel(), len(values)]
         gradient = point.gradient(search.metric)
-        first_length = min(1.0, 4 * search.length)
-
-        if search.local and gradient.split(sizes)[1].abs().max() < LOCAL_RANGE:
-            for_mean, for_covariance, for_values = secants.correct(search.secants, gradient).split(sizes)
-            corrected = factor.from_excess(for_covariance)
-            first_length = min(first_length, float(2 / (corrected.values - 1).abs().max()))
-
-            def move(length: float) -> tuple[Move, Tensor]:
-                spectrum = corrected if length == 1 else corrected.shortened(length)
-                return whitened_step(length * for_mean, spectrum, torch.ones_like(mean)), -length * for_values
-
+        first_length = min(1.0, PROPOSING.length_growth * search.length)
+        if search.local and _parts(gradient, search.iterate)[1].abs().max() < PROPOSING.local_range:
+            move, longest = _corrected_move(search, gradient)
+            first_length = min(first_length, longest)
         else:
-            spectrum = point.spectrum
-            local = bool(((spectrum.values > 1 / LOCAL_RANGE) & (spectrum.values < LOCAL_RANGE)).all())
-            metric = search.metric
-            if len(values):
-                metric, settled = self._update_metric(point, metric)
-                local, gradient = local and settled, point.gradient(metric)
-            search = search._replace(metric=metric, secants=(), local=local)
-            for_mean, _, for_values = gradient.split(sizes)
-
-            def move(length: float) -> tuple[Move, Tensor]:
-                return whitened_step(
-                    for_mean, spectrum, length * spectrum.step_sizes(MAX_STEP_SIZE)
-                ), -length * for_values
+            search = self._without_memory(search, point)
+            gradient = point.gradient(search.metric) if len(search.iterate.parameters) else gradient
+            move = _whitened_move(point, gradient)
 
         move = functools.cache(move)
-        whole, steepness = move(1.0)[0], gradient.abs().max()
+        steepness = gradient.abs().max()
         # The step alone understates the distance along a slow direction that the memory has only half learned.
-        distance = max(
-            whole.size(factor),
-            float(steepness * secants.flatness(search.secants)),
-        )
+        along_slowest = float(steepness * secants.flatness(search.secants))
+        distance = max(move(1.0)[0].size(search.iterate.factor), along_slowest)
         return Proposal(search, gradient, move, first_length, distance, float(steepness))
 
     def advance(self, proposal: Proposal) -> Search | None:
         """Take as much of `proposal` as lowers the objective, or return None if no part does."""
-        search, gradient, length = proposal.search, proposal.gradient, proposal.first_length
-        start, ray, self.met_wall = self.at(search.iterate), None, False
-        if not search.local:
-            whole = proposal.move(1.0)[0]
-            # On a ridge the mean must get away before the sd has grown to span the modes on both sides.
-            on_ridge = bool(whole.spectrum.values.min() < 0)
-            if on_ridge or search.length < 1 or -float(gradient[: len(whole.shift)] @ whole.shift) > FAR_NATS:
-                ray, length = self._search_ray(search.iterate, whole), 1.0
-        for _ in range(MAX_BACKTRACKS):
+        search, gradient = proposal.search, proposal.gradient
+        start = self.at(search.iterate)
+        self.met_wall = False
+        ray = self._search_ray(search.iterate, proposal.move(1.0)[0]) if _needs_ray(proposal) else None
+        length = proposal.first_length if ray is None else 1.0
+        for _ in range(LINE_SEARCH.max_backtracks):
             move, change = proposal.move(length)
             if ray is not None:
                 move = move.shifted(length * ray)
             trial = self._evaluate(proposal.iterate_at(move, change))
             step = torch.cat([move.tangent(), change])
-            slope, rise = float(gradient @ step), trial.objective - start.objective
-            if rise <= 1e-4 * min(slope, 0.0) + self.noise(start) or self._nearer(search, gradient, trial, rise, step):
-                self._last, memory = trial, search.secants
-                if search.local:
-                    memory = secants.remember(memory, step, trial.gradient(search.metric) - gradient)
-                return search._replace(iterate=trial.iterate, secants=memory, length=length)
+            slope = float(gradient @ step)
+            rise = trial.objective - start.objective
+            falls = rise <= LINE_SEARCH.sufficient_share * min(slope, 0.0) + self.noise(start)
+            if falls or self._rise_is_noise(proposal, trial, rise, step):
+                return self._accepted(proposal, trial, step, length)
+
             self.met_wall |= math.isinf(trial.objective)
             if ray is not None and length == 1.0:
                 # Far from the optimum, it is often the tails that spoil a good step of the mean.
-                narrowed = replace(move, scales=NARROWING * move.scales.clamp(max=1.0))
+                narrowed = replace(move, scales=LINE_SEARCH.narrowing * move.scales.clamp(max=1.0))
                 retry = self._evaluate(proposal.iterate_at(narrowed, change))
                 if retry.objective < start.objective:
-                    self._last = retry
-                    return search._replace(iterate=retry.iterate, length=length)
-            # The minimum of the parabola through the two values and the slope.
-            best = -slope / (2 * (rise - slope)) if rise > slope else 0.0
-            length *= min(0.5, max(0.1, best))
+                    return self._accepted(proposal, retry, step, length)
+            length *= _shortening(slope, rise)
         return None
 
-    def _nearer(self, search: Search, gradient: Tensor, trial: Point, rise: float, step: Tensor) -> bool:
-        """Whether a rise is only the noise of estimates that are not the objective's derivatives, on a good step."""
-        if self.pairs.consistent or not search.local or not rise < 1 + float(step.norm()) / math.sqrt(self.pairs.size):
+    def _without_memory(self, search: Search, point: Point) -> Search:
+        """`search` with no secants, a fresh metric, and a decision on whether L-BFGS takes over after this step."""
+        values = point.spectrum.values
+        is_local = bool(((values > 1 / PROPOSING.local_range) & (values < PROPOSING.local_range)).all())
+        metric, is_settled = search.metric, True
+        if len(search.iterate.parameters):
+            metric, is_settled = self._update_metric(point, metric)
+        return search._replace(metric=metric, secants=(), local=is_local and is_settled)
+
+    def _accepted(self, proposal: Proposal, trial: Point, step: Tensor, length: float) -> Search:
+        search = proposal.search._replace(iterate=trial.iterate, length=length)
+        self._last = trial
+        if not search.local:
+            return search
+        if length < LINE_SEARCH.misled_length and not self.pairs.consistent:
+            return Search(trial.iterate, search.metric)
+        change = trial.gradient(search.metric) - proposal.gradient
+        return search._replace(secants=secants.remember(search.secants, step, change))
+
+    def _rise_is_noise(self, proposal: Proposal, trial: Point, rise: float, step: Tensor) -> bool:
+        """Whether a step is good, and rises only because the estimates are not the objective's derivatives."""
+        if self.pairs.consistent or not proposal.search.local:
             return False
+        is_small = rise < 1 + float(step.norm()) / math.sqrt(self.pairs.size)
         # The gradients at both ends give the change too, and near the optimum they give it better.
-        return bool((trial.gradient(search.metric) + gradient) @ step < 0)
+        return is_small and bool((trial.gradient(proposal.search.metric) + proposal.gradient) @ step < 0)
 
     def _search_ray(self, iterate: Iterate, move: Move) -> Tensor:
         """The multiple of the mean's step at the first minimum of V, judged on one pair of draws each."""
@@ -203,7 +230,8 @@ class Descent:
         values = values.reshape(2, -1).mean(0)
         # Beyond the first valley, V may be rounding alone: a difference of lgammas is, far out.
         lowest = values.cummin(0).values
-        beyond = (values > lowest + 1 + NOISE_ULPS * self.potential.epsilon * lowest.abs()).cumsum(0) > 0
+        has_risen = values > lowest + 1 + NOISE_ULPS * self.potential.epsilon * lowest.abs()
+        beyond = has_risen.cumsum(0) > 0
         return multiples[values.masked_fill(beyond, torch.inf).argmin()] * move.shift
 
     def _update_metric(self, point: Point, metric: Matrix) -> tuple[Matrix, bool]:
@@ -226,3 +254,64 @@ class Descent:
         poison = 0 * (factor.pull(gradient).square().sum() + hessian.square().sum() + estimate.parameter_gradient.sum())
         objective = float(value - factor.entropy() + poison)
         return Point(iterate, objective if math.isfinite(objective) else math.inf, estimate, factor.spectrum(hessian))
+
+
+def _parts(vector: Tensor, iterate: Iterate) -> tuple[Tensor, ...]:
+    """The parts of a whitened vector that belong to the mean, the covariance and the parameters."""
+    return tuple(vector.split([len(iterate.mean), iterate.factor.tensor.numel(), len(iterate.parameters)]))
+
+
+def _whitened_move(point: Point, gradient: Tensor) -> MoveOfLength:
+    """The FB-GVI step with η = 1/|λ| along each axis."""
+    for_mean, _, for_parameters = _parts(gradient, point.iterate)
+    spectrum, share = _tempered(point.spectrum)
+
+    def move(length: float) -> tuple[Move, Tensor]:
+        step_sizes = length * spectrum.step_sizes(MAX_STEP_SIZE)
+        return whitened_step(share * for_mean, spectrum, step_sizes), -length * for_parameters
+
+    return move
+
+
+def _tempered(spectrum: Spectrum) -> tuple[Spectrum, float]:
+    """W, or on a steep saddle a blend of W with I that is safely positive definite, and the share of W in it.
+
+    An eigendecomposition keeps a negative curvature to its own axis. An elimination passes it on to every later pivot,
+    and the step is then useless. The blend gives Levenberg and Marquardt's step.
+    """
+    if not spectrum.least_pivot() < PROPOSING.saddle_curvature:
+        return spectrum, 1.0
+    share = 0.5
+    while share > PROPOSING.least_share and spectrum.blended(share).least_pivot() <= 0:
+        share /= 4
+    return spectrum.blended(share / 2), share / 2
+
+
+def _corrected_move(search: Search, gradient: Tensor) -> tuple[MoveOfLength, float]:
+    """The FB-GVI step with η = 1 on the estimates that L-BFGS has corrected, and its longest safe length."""
+    for_mean, for_covariance, for_parameters = _parts(secants.correct(search.secants, gradient), search.iterate)
+    corrected = search.iterate.factor.from_excess(for_covariance)
+
+    def move(length: float) -> tuple[Move, Tensor]:
+        spectrum = corrected if length == 1 else corrected.shortened(length)
+        return whitened_step(length * for_mean, spectrum, torch.ones_like(spectrum.values)), -length * for_parameters
+
+    return move, float(PROPOSING.largest_change / (corrected.values - 1).abs().max())
+
+
+def _needs_ray(proposal: Proposal) -> bool:
+    """Whether the quadratic model is not to be trusted with the length of the mean's step."""
+    if proposal.search.local:
+        return False
+    whole = proposal.move(1.0)[0]
+    # On a ridge the mean must get away before the sd has grown to span the modes on both sides.
+    on_ridge = bool(whole.spectrum.values.min() < 0)
+    was_shortened = proposal.search.length < 1
+    promised_nats = -float(proposal.gradient[: len(whole.shift)] @ whole.shift)
+    return on_ridge or was_shortened or promised_nats > LINE_SEARCH.far_nats
+
+
+def _shortening(slope: float, rise: float) -> float:
+    """The factor on a failed step: the minimum of the parabola through its two values and its slope, within limits."""
+    best = -slope / (2 * (rise - slope)) if rise > slope else 0.0
+    return min(LINE_SEARCH.least_shortening, max(LINE_SEARCH.most_shortening, best))

@@ -52,11 +52,14 @@ class Couplings(NamedTuple):
     """The pairs i < j that interact, of shape (2, e) and in order."""
     num_sums: int = 0
     """The wide sums that were left out."""
+    widest: int = 0
+    """The number of coordinates in the widest of them."""
 
 
 def merged(parts: Iterable[Couplings | None], point: Tensor, most_edges: int) -> Couplings | None:
     """The couplings of a sum of functions of `point`, or None if they have more than `most_edges`."""
-    dim, num_sums = point.numel(), 0
+    dim = point.numel()
+    num_sums = widest = 0
     keys = point.new_zeros(0, dtype=torch.long)
     for part in parts:
         if part is None:
@@ -64,7 +67,8 @@ def merged(parts: Iterable[Couplings | None], point: Tensor, most_edges: int) ->
         low, high = part.edges.to(point.device)
         keys = distinct(torch.cat([keys, low * dim + high]), dim**2)
         num_sums += part.num_sums
-    return Couplings(torch.stack([keys // dim, keys % dim]), num_sums) if len(keys) <= most_edges else None
+        widest = max(widest, part.widest)
+    return Couplings(torch.stack([keys // dim, keys % dim]), num_sums, widest) if len(keys) <= most_edges else None
 
 
 def find_couplings(
@@ -93,7 +97,7 @@ def find_couplings(
         keys = state.sets.edges()
     except TooDenseError:
         return None
-    return Couplings(torch.stack([keys // point.numel(), keys % point.numel()]), state.num_sums)
+    return Couplings(torch.stack([keys // point.numel(), keys % point.numel()]), state.num_sums, state.widest)
 
 
 def _indexed_by_constants(entry: Entry) -> bool:
@@ -117,7 +121,7 @@ def _factors(entry: Entry) -> list[Any]:
 
 class _Propagation:
     def __init__(self, point: Tensor, most_edges: int, without_sums: bool) -> None:
-        self.num_sums = 0
+        self.num_sums = self.widest = 0
         self._without_sums = without_sums
         self.sets, self._device = Sets(point.numel(), point.device, most_edges), point.device
         self._storages = {address(point): 1 + torch.arange(point.numel(), device=point.device)}
@@ -167,9 +171,11 @@ class _Propagation:
         widths = self.sets.lengths(sums)
         wide = widths > WIDE_SUM
         count = copies * int(wide.sum())
-        if count > widths.max():
+        widest = int(widths.max())
+        if not 0 < count <= widest:
             return sums
         self.num_sums += count
+        self.widest = max(self.widest, widest)
         return sums.masked_fill(wide, 0)
 
     def _reduced(self, entry: Entry) -> Tensor:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -14,9 +13,7 @@ from ..base import Key, Pairs
 from ..draws import normal
 from .layout import add_gathered, gather, parts, times
 from .regression import least_squares
-
-if TYPE_CHECKING:
-    from .factor import Sparse
+from .triangle import Triangle
 
 # Numbers in one block of draws. A regression needs a whole block at once, and holds about six such tensors.
 BLOCK_NUMBERS = 2**23
@@ -24,32 +21,41 @@ BLOCK_NUMBERS = 2**23
 KEPT_NUMBERS = 2**27
 
 
-def matched_pairs(factor: Sparse, count: int, *keys: Key) -> Pairs:
+def matched_pairs(factor: Triangle, count: int, *keys: Key) -> Pairs:
     """Pairs whose sample covariance, under `factor`, is right on its pattern.
 
     A hub has so many neighbours that noise in its entries would add up to more than its own curvature. So pairs
     come in couples, which differ in the signs of the hubs alone. Their difference shows a hub's entries with a noise
     that is in proportion to them.
     """
-    family, dim = factor.family, factor.dim
-    width, least = 1 + family.coupled, family.least_pairs(dim)
-    num_blocks = max(1, min(-(-count * dim // BLOCK_NUMBERS), count // least))
-    size = -(-max(count, least) // (2 * width * num_blocks)) * 2
+    family = factor.family
+    hubs = family.hubs if family.coupled else family.hubs[:0]
+    return pairs_in_blocks(factor, count, family.least_pairs(factor.dim), hubs, BLOCK_NUMBERS, keys)
+
+
+def pairs_in_blocks(
+    factor: Triangle, count: int, least: int, hubs: Tensor, block_numbers: int, keys: tuple[Key, ...]
+) -> Pairs:
+    """`matched_pairs` in blocks of about `block_numbers` numbers and at least `least` pairs, coupled over `hubs`."""
+    dim = factor.dim
+    copies = 2 if len(hubs) else 1
+    num_blocks = max(1, min(-(-count * dim // block_numbers), count // least))
+    size = -(-max(count, least) // (2 * copies * num_blocks)) * 2
 
     def build(index: int) -> Tensor:
         return matched(factor, size, make_generator(factor.tensor.device, *keys, index)).float()
 
     def block(index: int) -> Tensor:
         white = kept(index).to(factor.tensor.dtype)
-        if not family.coupled:
+        if not len(hubs):
             return white
-        return torch.cat([white, white.index_copy(1, family.hubs, -white[:, family.hubs])])
+        return torch.cat([white, white.index_copy(1, hubs, -white[:, hubs])])
 
     kept = functools.cache(build) if size * num_blocks * dim <= KEPT_NUMBERS else build
-    return Pairs(size * width * num_blocks, lambda: map(block, range(num_blocks)), consistent=False)
+    return Pairs(size * copies * num_blocks, lambda: map(block, range(num_blocks)), consistent=False)
 
 
-def matched(factor: Sparse, count: int, generator: torch.Generator) -> Tensor:
+def matched(factor: Triangle, count: int, generator: torch.Generator) -> Tensor:
     """`count` draws z in which each coordinate has unit mean square, and is orthogonal to its parents' offsets."""
     layout, dtype = factor.family.layout, factor.blocks[0].own.dtype
     white = normal(layout.last + 1, count, generator, dtype)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ SLOW_ROUND, ROUND_OPERATIONS = 12, 10**8
 PASSES = 4
 # Many blocks this small are faster one coordinate at a time, where LAPACK would be called for each.
 SMALL_BLOCK, MANY_BLOCKS = 4, 64
+# The calls for one batch take as long as the arithmetic on this many entries.
+BATCH_ENTRIES = 1500
 
 
 class Round(NamedTuple):
@@ -60,7 +63,7 @@ def eliminate(edges: Tensor, dim: int, most_entries: int) -> list[Round] | None:
         most_entries -= int((widths + sizes[chosen]).square().sum())
         if most_entries < 0:
             return None
-        for group in alike(sizes[chosen], widths):
+        for group in _batches(sizes[chosen], widths):
             nodes = padded(alive[members], starts_of(sizes)[chosen][group], sizes[chosen][group], dim)
             rounds += _split(Round(nodes, padded(alive[parents], first[group], widths[group], dim)), dim)
 
@@ -100,6 +103,42 @@ def _independent(rows: Tensor, columns: Tensor, scores: Tensor, open_: Tensor, g
         chosen |= best
         open_ = (open_ & ~best).index_fill_(0, columns[best[rows]], False)
     return chosen
+
+
+class _Group(NamedTuple):
+    """Blocks that are padded to one size and one number of parents."""
+
+    blocks: list[Tensor]
+    num_blocks: int
+    size: int
+    width: int
+
+    @property
+    def entries(self) -> int:
+        return self.num_blocks * self.size * (self.size + self.width)
+
+    def joined(self, other: _Group) -> _Group:
+        size, width = max(self.size, other.size), max(self.width, other.width)
+        return _Group(self.blocks + other.blocks, self.num_blocks + other.num_blocks, size, width)
+
+
+def _batches(sizes: Tensor, widths: Tensor) -> list[Tensor]:
+    """Blocks that are alike form a batch. Small batches are then joined, while padding costs less than their calls."""
+    groups = [
+        _Group([each], len(each), int(sizes[each].max()), int(widths[each].max())) for each in alike(sizes, widths)
+    ]
+
+    def padding(pair: tuple[int, int]) -> int:
+        one, other = groups[pair[0]], groups[pair[1]]
+        return one.joined(other).entries - one.entries - other.entries
+
+    while len(groups) > 1:
+        cheapest = min(itertools.combinations(range(len(groups)), 2), key=padding)
+        if padding(cheapest) > BATCH_ENTRIES:
+            break
+        earlier, later = cheapest
+        groups[earlier] = groups[earlier].joined(groups.pop(later))
+    return [torch.cat(group.blocks) for group in groups]
 
 
 def _split(whole: Round, dim: int) -> Iterator[Round]:

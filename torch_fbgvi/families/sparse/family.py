@@ -3,105 +3,74 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...basics.errors import InputError
+from ...basics.errors import TooLargeError
 from ...basics.memory import available_bytes
 from ...basics.ragged import distinct
 from ...basics.tensors import make_generator
 from ..base import Factor, Probe
-from ..draws import BLOCK_NUMBERS, MIN_PAIRS, SPARE_PAIRS, normal
+from ..draws import BLOCK_NUMBERS, normal
 from .elimination import Round, eliminate
-from .layout import Layout
-from .regression import Regression
-
-if TYPE_CHECKING:
-    from .factor import Sparse
+from .factor import Sparse
+from .graph import Graph
 
 # Bytes that a fit holds at its peak for each entry of a block's front: factors, their inverses, secants and indices.
 BYTES_PER_ENTRY = 200
-# A coordinate with this many neighbours is a hub. See `draws.matched_pairs`.
-HUB_DEGREE = 128
 # A trial finds a missing edge with a chance of 0.6 over the number of unknowns. So many for each miss it once in 100.
 TRIALS_PER_UNKNOWN = 8
 # A whitened gradient that changes by less than this shows rounding, or a coupling that moves no sd.
 MIN_COUPLING = 0.01
 
 
-class Pattern:
-    """The Gaussians whose precision is zero outside `edges` and the fill of their elimination.
-
-    Args:
-        edges: Shape (2, e), with the smaller coordinate first, in order.
-        dim: The number of coordinates.
-        rounds: Their elimination.
-    """
-
-    name, misses_correlations = "sparse", False
-
-    def __init__(self, edges: Tensor, dim: int, rounds: list[Round]) -> None:
-        self.edges, self.dim, self.rounds = edges, dim, rounds
-        self._elsewhere: dict[torch.device, Pattern] = {}
+class Pattern(Graph):
+    """The Gaussians whose precision is zero outside `edges` and the fill of their elimination."""
 
     @classmethod
     def find(cls, probe: Probe, most_edges: int | None = None) -> Pattern | None:
         """The pattern of a model. None if it has more than `most_edges`, or if its factor would not fit in memory."""
         start = probe.start
-        most = available_bytes(start.device) // BYTES_PER_ENTRY
+        most = cls.most_entries(start.device)
         edges = probe.couplings(start, min(most, most_edges or most))
         if edges is None and most_edges is None and len(start) ** 2 < most:
             edges = torch.triu_indices(len(start), len(start), 1, device=start.device)
-        rounds = None if edges is None else eliminate(edges, len(start), most)
-        return None if edges is None or rounds is None else cls(edges, len(start), rounds)
+        return None if edges is None else cls.of(edges, len(start))
+
+    @classmethod
+    def of(cls, edges: Tensor, dim: int) -> Pattern | None:
+        """The pattern with these edges, or None if its factor would not fit in memory."""
+        rounds = eliminate(edges, dim, cls.most_entries(edges.device))
+        return None if rounds is None else cls(edges, dim, rounds)
 
     @staticmethod
-    def too_large(dim: int, device: torch.device) -> InputError:
+    def most_entries(device: torch.device) -> int:
+        """The size of the largest factor that a fit on `device` can hold."""
+        return available_bytes(device) // BYTES_PER_ENTRY
+
+    @staticmethod
+    def too_large(dim: int, device: torch.device) -> TooLargeError:
         """The refusal for a model whose couplings are too many."""
         memory = available_bytes(device)
-        return InputError(
+        return TooLargeError(
             f"The model couples too many of its {dim:,} coordinates: the factor of its covariance would not fit in "
             f"the {memory / 1e9:,.0f} GB of {device}, whose limit is {memory // BYTES_PER_ENTRY:,} entries, or a "
             f"dense block of d = {math.isqrt(memory // BYTES_PER_ENTRY):,}. A sum, a mean or a cumsum over many "
-            "latents couples them all, so give each state of a chain its own latent. Otherwise use "
+            'latents couples them all: family="low_rank" takes those up. Otherwise use '
             'family="diagonal", which needs O(d) memory but understates the spread of correlated parameters.'
         )
-
-    @cached_property
-    def layout(self) -> Layout:
-        return Layout(self.rounds, self.dim)
-
-    @cached_property
-    def regression(self) -> Regression:
-        return Regression(self.edges, self.layout)
-
-    @cached_property
-    def hubs(self) -> Tensor:
-        return (self.edges.reshape(-1).bincount(minlength=self.dim) >= HUB_DEGREE).nonzero()[:, 0]
-
-    @property
-    def coupled(self) -> bool:
-        """Whether draws come in couples: only hubs among mostly other coordinates need that."""
-        return 0 < len(self.hubs) < self.dim / 2
-
-    def least_pairs(self, dim: int) -> int:
-        unknowns = self.regression.unknowns
-        return max(MIN_PAIRS, (1 + self.coupled) * (unknowns + max(SPARE_PAIRS, unknowns // 4)))
 
     def check_memory(self, dim: int, device: torch.device) -> None:
         """`find` has done that."""
 
     def independent(self, sds: Tensor) -> Sparse:
-        from .factor import Sparse
-
         diagonal = self.layout.columns(1 / sds, sds.dtype)[:-1, 0].index_fill_(0, self.layout.idle, 1.0)
         return Sparse(sds.new_zeros(self.layout.size).index_copy_(0, self.layout.diagonal, diagonal), self)
 
     def adopt(self, factor: Factor) -> Factor:
-        if factor.family is self:
+        if self.equals(factor.family):
             return factor
         near = self.independent(factor.conditional_sds())
         if factor.family.misses_correlations:
@@ -139,22 +108,10 @@ class Pattern:
         keys = distinct((low * dim + high)[low < high], dim**2)
         if len(keys) == len(one):
             return None
-        edges = torch.stack([keys // dim, keys % dim])
-        rounds = eliminate(edges, dim, available_bytes(mean.device) // BYTES_PER_ENTRY)
-        if rounds is None:
+        wider = Pattern.of(torch.stack([keys // dim, keys % dim]), dim)
+        if wider is None:
             raise self.too_large(dim, mean.device)
-        return Pattern(edges, dim, rounds)
-
-    def on(self, device: torch.device) -> Pattern:
-        """This pattern, with its indices on `device`."""
-        if device != self.edges.device and device not in self._elsewhere:
-            rounds = [Round(nodes.to(device), parents.to(device)) for nodes, parents in self.rounds]
-            self._elsewhere[device] = Pattern(self.edges.to(device), self.dim, rounds)
-        return self._elsewhere.get(device, self)
-
-    def store(self) -> dict[str, Any]:
-        """Tensors and plain data."""
-        return {"family": self.name, "dim": self.dim, "edges": self.edges, "rounds": [list(x) for x in self.rounds]}
+        return wider
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> Pattern:

@@ -86,6 +86,10 @@ class Layout:
             result[part, one, other] = result[part, other, one] = self.entry(parents[part, one], parents[part, other])
         return result
 
+    def diagonal_matrix(self, values: Tensor) -> Tensor:
+        """The entries of the diagonal matrix with these `values`, of shape (d,)."""
+        return values.new_zeros(self.size).index_copy_(0, self.diagonal[self.place[:-1]], values)
+
     def columns(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
         """From rows of shape (..., d) to a new matrix with a row for each place."""
         rows = rows.reshape(-1, self.dim)

@@ -10,28 +10,43 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..base import MAX_STEP_SIZE, Factor, Spectrum, jko_scales
 from .layout import times
-
-if TYPE_CHECKING:
-    from .factor import Sparse
+from .triangle import Triangle
 
 _ROOT_2 = math.sqrt(2)
 
 
-def factorize(factor: Sparse, hessian: Tensor, flattest: float = 1 / MAX_STEP_SIZE) -> Tensor:
-    """The Cholesky factor of `hessian`. A flat or negative pivot becomes what a step from `factor` makes of it."""
+class Factorization(NamedTuple):
+    """Of a matrix that need not be positive definite."""
+
+    entries: Tensor
+    whitened_pivots: Tensor
+    """For each place, its whitened pivot before any repair. A block that needed none has ones."""
+
+
+def factorize(
+    factor: Triangle, hessian: Tensor, flattest: float = 1 / MAX_STEP_SIZE, floors: Tensor | None = None
+) -> Factorization:
+    """The Cholesky factor of `hessian`. A flat or negative pivot becomes what a step from `factor` makes of it.
+
+    Its diagonal is raised to any `floors`, which have a row for each place.
+    """
     layout = factor.family.layout
     flat = hessian.to(factor.pivots).index_fill(0, layout.diagonal[layout.idle], 1.0)
+    curvatures = flat.new_ones(layout.last + 1, 1)
     for batch, block in zip(layout.batches, factor.blocks, strict=True):
         own, cross = batch.split(flat)
         if own.shape[1] == 1:
-            own.copy_(block.own * _after_step(own * block.inverse.square(), flattest).sqrt())
+            values = batch.own(curvatures).copy_(own * block.inverse.square())
+            own.copy_(block.own * _after_step(values, flattest).sqrt())
+            if floors is not None:
+                own.clamp_(min=batch.own(floors))
             cross /= own
         else:
             whole = own + own.tril(-1).mT
@@ -39,14 +54,17 @@ def factorize(factor: Sparse, hessian: Tensor, flattest: float = 1 / MAX_STEP_SI
             if len(bad := failures.nonzero()[:, 0]):
                 whitened = block.inverse[bad] @ whole[bad] @ block.inverse[bad].mT
                 values, axes = torch.linalg.eigh(whitened.nan_to_num(0.0, 0.0, 0.0))
+                batch.own(curvatures)[bad] = values[..., None]
                 upper = torch.linalg.qr(_after_step(values, flattest).sqrt()[..., None] * axes.mT, mode="r").R
                 root[bad] = block.own[bad] @ (upper.mT * upper.diagonal(0, 1, 2).sign()[:, None])
+            if floors is not None:
+                root.diagonal(0, 1, 2).clamp_(min=batch.own(floors)[..., 0])
             if cross.shape[1]:
                 cross.copy_(torch.linalg.solve_triangular(root.mT, cross, upper=True, left=False))
             own.copy_(root)
         if cross.shape[1]:
             flat.index_add_(0, batch.among_parents.reshape(-1), times(cross, cross.mT).tril_().reshape(-1), alpha=-1)
-    return flat
+    return Factorization(flat, curvatures[:, 0])
 
 
 def _after_step(curvatures: Tensor, flattest: float) -> Tensor:
@@ -61,21 +79,33 @@ class Pivots(Spectrum):
     It is built from E∇²V, or from `excess` itself.
     """
 
-    def __init__(self, factor: Sparse, hessian: Tensor | None = None, excess: Tensor | None = None) -> None:
+    def __init__(self, factor: Triangle, hessian: Tensor | None = None, excess: Tensor | None = None) -> None:
         self._factor, self._layout, self._hessian = factor, factor.family.layout, hessian
         if excess is not None:
             self.excess = excess
 
     @cached_property
-    def _target(self) -> Sparse:
+    def _factorization(self) -> Factorization:
         assert self._hessian is not None
-        return self._factor.like(factorize(self._factor, self._hessian))
+        return factorize(self._factor, self._hessian)
+
+    @cached_property
+    def target(self) -> Triangle:
+        """The factor whose precision is E∇²V."""
+        return self._factor.like(self._factorization.entries)
+
+    def least_pivot(self) -> float:
+        return float(self._factorization.whitened_pivots.min().nan_to_num(-torch.inf))
+
+    def blended(self, share: float) -> Spectrum:
+        assert self._hessian is not None
+        return Pivots(self._factor, hessian=self._factor.precision.lerp(self._hessian, share))
 
     @cached_property
     def _by_place(self) -> Tensor:
         if self._hessian is None:
             return 1 + _ROOT_2 * self.excess[self._layout.diagonal]
-        return (self._target.pivots / self._factor.pivots).square()
+        return (self.target.pivots / self._factor.pivots).square()
 
     @cached_property
     def values(self) -> Tensor:
@@ -87,7 +117,7 @@ class Pivots(Spectrum):
         factor, flat = self._factor, self._factor.pivots.new_zeros(self._layout.size)
         if self._hessian is not None:
             values = self._by_place
-            return self._by_column(self._target.tensor, values.sqrt()) - self._by_column(factor.tensor, values)
+            return self._by_column(self.target.tensor, values.sqrt()) - self._by_column(factor.tensor, values)
         for batch, block, root in zip(self._layout.batches, factor.blocks, factor.parent_roots, strict=True):
             (own, cross), (among, towards) = batch.split(flat), batch.split(self.excess)
             if cross.shape[1]:
@@ -118,8 +148,8 @@ class Pivots(Spectrum):
         if self._hessian is None:
             return weights * vector
         # The axes are those after the whole shear, so that weights of 1/λ give Newton's step.
-        pulled = self._target.pull(self._factor.push(vector))
-        return self._factor.whiten(self._target.color(weights * self.values * pulled))
+        pulled = self.target.pull(self._factor.push(vector))
+        return self._factor.whiten(self.target.color(weights * self.values * pulled))
 
     def stretched(self, scales: Tensor, lr: Tensor) -> tuple[Factor, Tensor]:
         sheared = self._factor.tensor + self._by_column(self._shear, self._to_places(lr))

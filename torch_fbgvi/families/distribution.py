@@ -1,4 +1,4 @@
-"""A sparse Gaussian as a Pyro distribution."""
+"""A Gaussian with a structured factor, as a Pyro distribution."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.distributions.utils import lazy_property
 
-from ..base import Factor
+from .base import Factor
 
 
-class SparseNormal(dist.MultivariateNormal):
+class FactoredNormal(dist.MultivariateNormal):
     """Draws and scores with no d by d matrix. `scale_tril` and what follows from it are built when asked for."""
 
     def __init__(self, loc: Tensor, factor: Factor) -> None:
@@ -24,8 +24,8 @@ class SparseNormal(dist.MultivariateNormal):
     def _unbroadcasted_scale_tril(self) -> Tensor:
         return self._factor.scale_tril()
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> SparseNormal:
-        return SparseNormal(self.loc.expand(*batch_shape, -1), self._factor)
+    def expand(self, batch_shape: Any, _instance: Any = None) -> FactoredNormal:
+        return FactoredNormal(self.loc.expand(*batch_shape, -1), self._factor)
 
     @property
     def variance(self) -> Tensor:

@@ -1,0 +1,280 @@
+"""Which family a fit takes: at its start, and whenever a low-rank family falls short."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..basics.errors import InputError, check_count
+from ..basics.tensors import working_dtype
+from .base import Factor, Family, Key, Probe
+from .dense import Dense
+from .diagonal import Diagonal
+from .low_rank import Subspace
+from .low_rank.family import Limits
+from .low_rank.structure import with_globals_last
+from .sparse import Pattern
+
+SPARSE, LOW_RANK = "sparse", "low_rank"
+
+
+@dataclass(frozen=True)
+class _Speeds:
+    """Where each family is the fastest."""
+
+    always_dense: int = 100
+    """Up to this dimension, whatever the pattern."""
+    sparse_advantage: float = 2.5
+    """A sparse step takes more time for each draw. It wins when the dense one needs this many times the draws."""
+    sparse_share: int = 8
+    """A pattern with over d² edges divided by this is not worth finding."""
+    low_rank_from: int = 300
+    """The dimension from which a low-rank fit repays its search for directions."""
+    rank_share: int = 4
+    """It then wins up to a rank of d over this."""
+    unknown_rank_from: int = 1500
+    """The dimension from which a search that finds no low rank costs little beside the dense fit that follows."""
+    narrow_sum: int = 128
+    """Sums of up to this many terms cost no more as dense blocks of a pattern, which need no search."""
+    operations_per_direction: int = 8
+    """For each coordinate and pair of draws, in the dense and low-rank families."""
+    operations_per_entry: int = 400
+    """For each pair of draws, in the sparse family. Most of that time goes to indexing."""
+
+
+SPEEDS = _Speeds()
+# For directions that are wanted before any fit: the sd of the draws about the start, and the tolerance.
+START_SD = 0.01
+START_TOLERANCE = 0.02
+# Each sum adds at most two directions. A few more hold what changes from draw to draw in one that is not linear.
+SPARE_RANK = 16
+
+
+def named(name: str) -> Family:
+    """A family that needs no model to define it."""
+    for family in (Dense, Diagonal):
+        if name == family.name:
+            return family
+    if name in (SPARSE, LOW_RANK):
+        raise InputError(
+            f'A {name} Gaussian takes its structure from a model. Use fit(potential, family="{name}").gaussian.'
+        )
+    raise InputError(
+        f'family must be "dense" or "diagonal", or for a fit "auto", "sparse" or "low_rank", but got {name!r}.'
+    )
+
+
+def choose(
+    name: str | None, probe: Probe, like: Family | None = None, plain: bool = False, rank: int | None = None
+) -> Family:
+    """The family for a fit.
+
+    Args:
+        name: The ``family`` option.
+        probe: The model.
+        like: The family of a warm start, which stands in for a missing option.
+        plain: Whether the method takes fixed steps, which may need `Factor.plain` and never call `revised`.
+        rank: The ``rank`` option, which stands in for a missing family too.
+
+    Raises:
+        TooLargeError: If it would not fit in memory.
+    """
+    dim, device = len(probe.start), probe.start.device
+    rank = check_rank(name, rank)
+    if name is None and rank is not None:
+        name = LOW_RANK
+    if name is None and like is not None and not (plain and like.name in (SPARSE, LOW_RANK)):
+        name = like.name
+    family: Family | None
+    if name == LOW_RANK:
+        family = _low_rank(probe, rank)
+    elif name == SPARSE:
+        family = Pattern.find(probe)
+        if family is None:
+            raise Pattern.too_large(dim, device)
+    elif name in (None, "auto") and dim > SPEEDS.always_dense and not plain:
+        family = _fastest(probe)
+    else:
+        family = Dense if name in (None, "auto") else named(str(name))
+    family.check_memory(dim, device)
+    if isinstance(family, Subspace):
+        return _with_first_directions(family, probe, like, plain)
+    return family
+
+
+def check_rank(name: str | None, rank: int | None) -> int | None:
+    """The ``rank`` option. It is refused if it is no count, or if the ``family`` option has no use for it."""
+    if rank is None:
+        return None
+    if name not in (None, LOW_RANK):
+        raise InputError(f'rank= needs family="low_rank", but got family={name!r}. Leave out one of them.')
+    return check_count("rank", rank)
+
+
+def option_to_resume(option: str | None, saved: str) -> str | None:
+    """The ``family`` option for a run that goes on from a checkpoint of the family `saved`."""
+    return saved if option in (None, "auto") and saved != Diagonal.name else option
+
+
+def revised(probe: Probe, mean: Tensor, factor: Factor, pairs: int, tolerance: float, *keys: Key) -> Family:
+    """The family of `factor` for the next set of draws. Only a low-rank one changes: see `Subspace.revised`."""
+    family = factor.family
+    if not isinstance(family, Subspace):
+        return family
+    found = family.revised(probe, mean, factor, pairs, tolerance, *keys)
+    # If the model's sums gave no bound on the rank, and the first search met its limit, more draws will not help.
+    is_full_rank = family.shortfall is None and found.limits.expected is None and bool(found.shortfall)
+    falls_short = found.final or is_full_rank
+    if found.limits.may_give_way and falls_short:
+        other = _without_low_rank(probe, Pattern.find(probe, _most_edges(probe)))
+        return other or replace(found, limits=found.limits._replace(may_give_way=False))
+    return found
+
+
+class Shortfall(NamedTuple):
+    """What a cap on the rank costs."""
+
+    error: float = 0.0
+    """In a log sd."""
+    is_final: bool = True
+    """False while a further set of draws may lessen it."""
+
+    @property
+    def message(self) -> str:
+        size = f" by about {self.error:.0%}" if self.error < 0.5 else " by a large factor"
+        return (
+            "The rank was capped, so this is not the best of all Gaussians: the sd of some combination of the latents "
+            f"is off{size}. Raise rank or leave it out, use another family, or call refine()."
+        )
+
+
+def shortfall(family: Family) -> Shortfall:
+    """How far the best member of `family` is known to fall short of the best Gaussian."""
+    if isinstance(family, Subspace) and family.shortfall:
+        return Shortfall(family.shortfall, family.final)
+    return Shortfall()
+
+
+class StepCost(NamedTuple):
+    """What one step on the smallest set of draws takes, roughly. A fit takes 10 to 100 such steps."""
+
+    gradients: int
+    operations: float
+    """Multiplications in the family's own linear algebra."""
+
+
+def step_cost(family: Family, dim: int) -> StepCost:
+    """It evaluates no model. For a rank that is still unknown, it assumes the first that will be tried."""
+    pairs = family.least_pairs(dim)
+    pattern = family.pattern if isinstance(family, Subspace) else family
+    per_pair: float = dim
+    if isinstance(pattern, Pattern):
+        per_pair = SPEEDS.operations_per_entry * pattern.layout.size
+    if isinstance(family, Subspace):
+        per_pair += SPEEDS.operations_per_direction * family.planned_rank * dim
+    if family is Dense:
+        per_pair = SPEEDS.operations_per_direction * dim**2
+    return StepCost(2 * pairs, pairs * per_pair)
+
+
+def _most_edges(probe: Probe) -> int:
+    return min(len(probe.start) ** 2 // SPEEDS.sparse_share, Pattern.most_entries(probe.start.device))
+
+
+def _fastest(probe: Probe) -> Family:
+    dim, device = len(probe.start), probe.start.device
+    edges, num_sums, widest = _couplings_without_sums(probe)
+    if edges is not None and not num_sums and (family := _without_low_rank(probe, Pattern.of(edges, dim))):
+        return family
+    sums_are_narrow = 0 < widest <= SPEEDS.narrow_sum
+    if sums_are_narrow and (whole := _whole_pattern(probe)):
+        return whole
+
+    dense_fits = Dense.fits(dim, device)
+    most = Subspace.most_rank(dim, device)
+    if dense_fits:
+        most = min(most, dim // SPEEDS.rank_share)
+    subspace = _subspace(probe, edges, num_sums, most)
+    rank_is_known = subspace.limits.expected is not None
+    # Many sums, each over part of the model, can be blocks of a pattern.
+    may_be_blocks = not rank_is_known and SPEEDS.narrow_sum < widest < dim
+    if may_be_blocks and (whole := _whole_pattern(probe)):
+        return whole
+    is_small = dim < (SPEEDS.low_rank_from if rank_is_known else SPEEDS.unknown_rank_from)
+    if dense_fits and (is_small or _needs_as_many_draws_as_dense(subspace.pattern)):
+        return Dense
+    if not dense_fits:
+        _refuse_if_hopeless(subspace, probe)
+    return replace(subspace, limits=subspace.limits._replace(may_give_way=True))
+
+
+def _whole_pattern(probe: Probe) -> Pattern | None:
+    """The pattern with each sum as a dense block, if that is faster than the dense family."""
+    pattern = Pattern.find(probe, _most_edges(probe))
+    return pattern if _without_low_rank(probe, pattern) is pattern else None
+
+
+def _without_low_rank(probe: Probe, pattern: Pattern | None) -> Family | None:
+    """The faster of `pattern` and the dense family, or None if neither fits in memory."""
+    if not Dense.fits(len(probe.start), probe.start.device):
+        return pattern
+    return Dense if pattern is None or _needs_as_many_draws_as_dense(pattern) else pattern
+
+
+def _needs_as_many_draws_as_dense(pattern: Pattern) -> bool:
+    return SPEEDS.sparse_advantage * pattern.least_pairs(pattern.dim) > Dense.least_pairs(pattern.dim)
+
+
+def _couplings_without_sums(probe: Probe) -> tuple[Tensor | None, int, int]:
+    """The edges if they are few, the number of wide sums, and the number of terms in the widest."""
+    return probe.couplings_without_sums(probe.start, _most_edges(probe)) or (None, 0, 0)
+
+
+def _low_rank(probe: Probe, rank: int | None) -> Subspace:
+    dim, device = len(probe.start), probe.start.device
+    edges, num_sums, _ = _couplings_without_sums(probe)
+    most = Subspace.most_rank(dim, device)
+    subspace = _subspace(probe, edges, num_sums, most)
+    if rank is None:
+        _refuse_if_hopeless(subspace, probe)
+        return subspace
+    rank = min(rank, dim - subspace.num_globals)
+    if rank > most:
+        raise Subspace.too_large(dim, device)
+    return replace(subspace, limits=subspace.limits._replace(most=rank, fixed=True))
+
+
+def _subspace(probe: Probe, edges: Tensor | None, num_sums: int, most: int) -> Subspace:
+    """A family with no directions yet. Without `edges`, or with too many, its sparse part is the diagonal."""
+    dim, device = len(probe.start), probe.start.device
+    sparse_part = None if edges is None else with_globals_last(edges, dim)
+    if sparse_part is not None and num_sums <= min(most, dim // 2):
+        return Subspace.empty(*sparse_part, Limits(num_sums, min(most, 2 * num_sums + SPARE_RANK)))
+    sparse_part = sparse_part or with_globals_last(probe.start.new_zeros(2, 0, dtype=torch.long), dim)
+    if sparse_part is None:
+        raise Subspace.too_large(dim, device)
+    return Subspace.empty(*sparse_part, Limits(None, most))
+
+
+def _refuse_if_hopeless(subspace: Subspace, probe: Probe) -> None:
+    dim, limits = len(probe.start), subspace.limits
+    may_not_fit = limits.expected is None and limits.most < dim
+    if may_not_fit and not subspace.could_fit(probe, *_at_the_start(probe), START_TOLERANCE):
+        raise Subspace.too_large(dim, probe.start.device)
+
+
+def _with_first_directions(subspace: Subspace, probe: Probe, like: Family | None, plain: bool) -> Subspace:
+    """With those of a warm start, or those at the start for a method that will not look for any itself."""
+    if isinstance(like, Subspace) and like.pattern.equals(subspace.pattern) and like.rank <= subspace.limits.most:
+        like_here = like.on(probe.start.device)
+        shortfall = None if like.shortfall is None else 0.0
+        return replace(subspace, own_axes=like_here.own_axes, found=like_here.found, shortfall=shortfall)
+    return subspace.revised(probe, *_at_the_start(probe), 0, START_TOLERANCE, "start") if plain else subspace
+
+
+def _at_the_start(probe: Probe) -> tuple[Tensor, Factor]:
+    mean = probe.start.to(working_dtype(probe.start.device))
+    return mean, Diagonal(torch.full_like(mean, START_SD))
