@@ -1,4 +1,8 @@
-"""From a model and its arguments to a `Density` that is finite at its start, or to a refusal."""
+"""From a model and its arguments to a `Density` that is finite at its start, or to a refusal.
+
+A first run finds the latents and a start for each. `_examine` then settles, in turn, how discrete latents are summed
+out, how subsampled rows are grouped, whether the gradient is finite, and which entries of the latents matter at all.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from torch import Tensor
 
 from ...basics.errors import FBGVIError, InputError
 from ...basics.tensors import list_tensors, make_generator, map_tensors, working_dtype
-from ...engine.calls import failing_operation, is_numerical, may_be_numerical, succeeds
+from ...engine.calls import failing_operation, is_numerical, may_be_numerical, succeeds, try_out
 from ...engine.layout import Latent, Layout, quoted
 from ...families.draws import normal
 from . import checks
@@ -45,12 +49,15 @@ class _NoLatentsError(InputError, RuntimeError):
 
 def discover(program: Program) -> tuple[Density, FirstRun]:
     """Examine the model, within `user_code` and with gradients on. Arrays become tensors if it needs that."""
+    converted = with_tensors(program)
+    if converted is not None:
+        found = try_out(lambda: _from_any_start(program))
+        if not isinstance(found, Exception):
+            return found
+        program = converted
     try:
-        return _discover(program)
+        return _from_any_start(program)
     except Exception as error:
-        args, kwargs = as_tensors((program.args, program.kwargs))
-        if len(list_tensors([args, kwargs])) > len(list_tensors([program.args, program.kwargs])):
-            return discover(replace(program, args=args, kwargs=kwargs))
         if not isinstance(error, FBGVIError) and failing_operation(FirstRun(program, 0).execute).leaves_torch:
             raise InputError(
                 "The model hands a latent to NumPy, or multiplies it by an array or a pandas column, which loses its "
@@ -59,19 +66,24 @@ def discover(program: Program) -> tuple[Density, FirstRun]:
         raise
 
 
-def _discover(program: Program) -> tuple[Density, FirstRun]:
-    failure: Exception | None = None
+def with_tensors(program: Program) -> Program | None:
+    """`program` with the arrays among its arguments as tensors, or None if it has none."""
+    args, kwargs = as_tensors((program.args, program.kwargs))
+    has_arrays = len(list_tensors([args, kwargs])) > len(list_tensors([program.args, program.kwargs]))
+    return replace(program, args=args, kwargs=kwargs) if has_arrays else None
+
+
+def _from_any_start(program: Program) -> tuple[Density, FirstRun]:
+    """Try each of `STARTS`, until the density and its gradient are finite."""
+    failures = []
     for attempt in range(len(STARTS)):
-        try:
-            first = _first_run(program, attempt)
-            if any(map(_has_extreme_scale, first.sites.values())):
-                first = _first_run(replace(program, in_float64=True), attempt)
-            return _examine(first), first
-        except Exception as error:
-            if not may_be_numerical(error):
-                raise
-            failure = failure or error
-    assert failure is not None
+        found = try_out(functools.partial(_from_start, program, attempt))
+        if not isinstance(found, Exception):
+            return found
+        if not may_be_numerical(found):
+            raise found
+        failures.append(found)
+    failure = failures[0]
     if not is_numerical(failure):
         # The same kind of exception everywhere is a bug in the model, and its traceback is the best report.
         raise failure
@@ -81,27 +93,42 @@ def _discover(program: Program) -> tuple[Density, FirstRun]:
     ) from (None if isinstance(failure, _BadStartError) else failure)
 
 
+def _from_start(program: Program, attempt: int) -> tuple[Density, FirstRun]:
+    first = _first_run(program, attempt)
+    if any(map(_has_extreme_scale, first.sites.values())):
+        first = _first_run(replace(program, in_float64=True), attempt)
+    return _examine(first), first
+
+
 def _first_run(program: Program, attempt: int) -> FirstRun:
     """Run the model with the dtypes that suit it: priors built from Python floats follow float64 data."""
-    runs, failure = [], None
-    for dtype in (None, torch.float64, torch.float32):
-        first = FirstRun(program, attempt, dtype)
-        try:
-            first.execute()
-        except RuntimeError as error:
-            operation = failing_operation(FirstRun(program, attempt, dtype).execute)
-            if len(operation.devices) > 1:
-                where = quoted(list(first.sites)[-1:]) or "the start"
-                raise checks.device_mismatch(f"after {where}, {' meets '.join(operation.devices)}") from error
-            if not operation.mixes_dtypes:
-                raise
-            failure = failure or error
-        else:
-            runs.append(first)
-        if runs and (dtype is not None or not _mixes_dtypes(first)):
-            return runs[-1]
-    assert failure is not None
-    raise failure
+    as_written = _run_in(program, attempt, None)
+    if isinstance(as_written, FirstRun) and not _mixes_dtypes(as_written):
+        return as_written
+    in_float64 = _run_in(program, attempt, torch.float64)
+    for found in (in_float64, as_written):
+        if isinstance(found, FirstRun):
+            return found
+    in_float32 = _run_in(program, attempt, torch.float32)
+    if isinstance(in_float32, FirstRun):
+        return in_float32
+    assert isinstance(as_written, RuntimeError)
+    raise as_written
+
+
+def _run_in(program: Program, attempt: int, dtype: torch.dtype | None) -> FirstRun | RuntimeError:
+    """A first run with all the latents in `dtype`, or its exception if that comes from a clash of dtypes."""
+    first = FirstRun(program, attempt, dtype)
+    try:
+        return first.execute()
+    except RuntimeError as error:
+        operation = failing_operation(FirstRun(program, attempt, dtype).execute)
+        if len(operation.devices) > 1:
+            where = quoted(list(first.sites)[-1:]) or "the start"
+            raise checks.device_mismatch(f"after {where}, {' meets '.join(operation.devices)}") from error
+        if not operation.mixes_dtypes:
+            raise
+        return error
 
 
 def _has_extreme_scale(site: Site) -> bool:
@@ -113,7 +140,8 @@ def _has_extreme_scale(site: Site) -> bool:
 
 def _mixes_dtypes(first: FirstRun) -> bool:
     found = tensors_in([(site["fn"], site["value"]) for site in first.sites.values()])
-    return any(t.dtype == torch.float64 for t in found) and any(v.dtype != torch.float64 for v in first.free.values())
+    has_float64 = any(tensor.dtype == torch.float64 for tensor in found)
+    return has_float64 and any(latent.dtype != torch.float64 for latent in first.free.values())
 
 
 def _examine(first: FirstRun) -> Density:
@@ -125,12 +153,9 @@ def _examine(first: FirstRun) -> Density:
     for site in first.sites.values():
         if fault := checks.invalid_argument(site):
             raise _BadStartError(fault)
-    density = Density(
-        first.program,
-        Layout(Latent(str(name), value.detach()) for name, value in first.free.items()),
-        frozenset(n for n, s in first.sites.items() if is_data(s) and has_moving_support(s)),
-        plates=tuple(first.plates.values()),
-    )
+    layout = Layout(Latent(str(name), value.detach()) for name, value in first.free.items())
+    moving = frozenset(name for name, site in first.sites.items() if is_data(site) and has_moving_support(site))
+    density = Density(first.program, layout, moving, plates=tuple(first.plates.values()))
     if first.discrete:
         enumeration = choose_enumeration(first)
         density = replace(density, program=enumeration.applied_to(density.program), paths=enumeration.paths)
@@ -169,11 +194,7 @@ def _with_groups(density: Density) -> Density:
     """Run many blocks of the subsampled plates at once, if vmap can batch the model over its indices."""
     rows = math.prod(plate.block_size for plate in density.plates)
     grouped = replace(density, group_size=max(1, GROUP_ROWS // rows))
-    try:
-        grouped.terms()[0](density.layout.start())
-    except Exception:
-        return density
-    return grouped
+    return grouped if succeeds(lambda: grouped.terms()[0](density.layout.start())) else density
 
 
 def _check_every_block(density: Density, first: FirstRun) -> None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...basics.errors import InputError
-from ...engine.calls import may_be_numerical
+from ...engine.calls import may_be_numerical, try_out
 from ...engine.layout import quoted
 from .enumeration import ScaleMismatchError, at_assignment
 from .first_run import SCATTERED_START, FirstRun
@@ -47,12 +49,10 @@ def choose_enumeration(first: FirstRun) -> Enumeration:
     failure: Exception | None = None
     for sequential in [marked, single] if may_go_run_by_run else [marked]:
         enumeration = Enumeration(frozenset(names) - set(sequential), _plate_nesting(first))
-        try:
-            _check_parallel(first, enumeration, sequential)
-        except Exception as error:
+        error = try_out(functools.partial(_check_parallel, first, enumeration, sequential))
+        if error is not None:
             failure = failure or error
-            continue
-        if not (sequential and first.plates):
+        elif not (sequential and first.plates):
             return enumeration._replace(paths=_paths(first, sequential))
     if isinstance(failure, ScaleMismatchError):
         raise failure
@@ -83,19 +83,21 @@ def _check_parallel(first: FirstRun, enumeration: Enumeration, sequential: list[
 
 def _trials(first: FirstRun, names: frozenset[str]) -> Iterator[FirstRun]:
     """Plain runs at several discrete values. At one alone, or with latents at zero, a wrong sum can look right."""
+
+    def run(attempt: int, choices: dict[str, int], stride: int) -> FirstRun:
+        return FirstRun(first.program, attempt, first.dtype, first.blocks, choices, stride).execute()
+
     yield first
+    # Every latent at its first value, then at its second, and then at values that differ between entries and sites.
     for offset, stride in ((0, 0), (1, 0), (1, 1)):
         choices = {name: offset + stride * place for place, name in enumerate(sorted(names))}
         for attempt in (SCATTERED_START, first.attempt):
-            trial = FirstRun(first.program, attempt, first.dtype, first.blocks, choices, stride)
-            try:
-                trial.execute()
-            except Exception as error:
-                if not may_be_numerical(error):
-                    raise
-            else:
+            trial = try_out(functools.partial(run, attempt, choices, stride))
+            if not isinstance(trial, Exception):
                 yield trial
                 break
+            if not may_be_numerical(trial):
+                raise trial
 
 
 def _check_broadcasting(run: Run, plain: FirstRun) -> None:
@@ -122,15 +124,13 @@ def _total(log_prob: Tensor) -> Tensor:
 def _paths(first: FirstRun, names: list[str]) -> tuple[dict[str, int], ...]:
     """Every joint value of `names`, each tried once to see that it leaves the model's latents as they are."""
     supports = [range(len(first.sites[name]["fn"].enumerate_support(expand=False))) for name in names]
-    paths = [
-        dict(zip(names, path, strict=True)) for path in itertools.islice(itertools.product(*supports), MAX_PATHS + 1)
-    ]
-    if len(paths) > MAX_PATHS:
+    if math.prod(map(len, supports)) > MAX_PATHS:
         raise InputError(
             f"The discrete latents {quoted(names)} have more than {MAX_PATHS} joint values, too many to sum out "
             "one run at a time. Write the model so that it broadcasts over their values (no Python `if` on them, "
             "and pyro.markov around a chain)."
         )
+    paths = [dict(zip(names, path, strict=True)) for path in itertools.product(*supports)]
     for path in paths[1:]:
         other = FirstRun(first.program, first.attempt, first.dtype, choices=path)
         other.execute()
