@@ -68,6 +68,27 @@ def test_refinement_and_prediction():
     assert {predicted.device.type, answers[1].sample(2).device.type} == {"cpu"}
 
 
+def test_forecasts_classes_and_log_likelihoods():
+    zero, outcomes = torch.zeros(()), torch.tensor([0.1, 0.4, 3.2])
+
+    def model(days, y=None):
+        with pyro.plate("days", days, device="cpu"):
+            level = pyro.sample("level", dist.Normal(zero, zero + 1))
+            jump = pyro.sample("jump", dist.Bernoulli(zero + 0.2))
+            pyro.sample("y", dist.Normal(level + jump, zero + 1), obs=y)
+        pyro.sample("walk", dist.Normal(zero, zero + 1), obs=level.diff())  # pyro.factor moves to the default device.
+
+    with torch.device("meta"):
+        posterior = exact.fit(fbgvi.from_pyro(model, 2, outcomes[:2]), tolerance=0.2)
+        results = [
+            posterior.sample(3, discrete=True),
+            posterior.predict(3, outcomes, num_draws=3),
+            posterior.log_likelihood(3, outcomes, num_draws=3),
+        ]
+        assert posterior.to_arviz(3, prior=True).prior["level"].shape == (1, 3, 2)
+    assert {value.device.type for result in results for value in result.values()} == {"cpu"}
+
+
 @pytest.mark.parametrize("estimator", [None, Exact(), Cubature(), Cubature(5), Hessian(4, 1.0)])
 def test_each_estimator(data, estimator):
     with torch.device("meta"):

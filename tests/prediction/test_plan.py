@@ -212,3 +212,28 @@ def test_each_draw_gets_noise_of_its_own(likelihood):
     target = likelihood(torch.ones(2))
     for draws in found.values():
         exact.assert_moments(draws.mean(0), draws.std(0), target.mean, target.stddev, 0.15)
+
+
+def test_groups_with_other_predictors_are_drawn_anew_with_a_warning():
+    def model(doses, y=None):
+        with pyro.plate("groups", len(doses)):
+            effect = pyro.sample("effect", dist.Normal(doses, 2.0))
+            with pyro.plate("visits", 2):
+                pyro.sample("y", dist.Normal(effect, 1.0), obs=y)
+
+    posterior = fit_pyro(model, DOSES, torch.randn(2, 4))
+    with pytest.warns(fbgvi.FBGVIWarning, match="'effect' are drawn anew"):
+        draws = posterior.predict(NEW_DOSES[:2], num_draws=2000, seed=0)
+    assert_rows({"y": draws["y"][:, 0]}, 0, NEW_DOSES[:2])
+
+
+def test_a_model_may_differentiate_in_its_own_latents():
+    def model(y=None):
+        place = pyro.sample("place", dist.Normal(0.0, 1.0))
+        (force,) = torch.autograd.grad(place**2, place, create_graph=True)
+        pyro.sample("y", dist.Normal(pyro.deterministic("force", force), 1.0), obs=y)
+
+    with pytest.warns(fbgvi.FBGVIWarning, match="vmap"):
+        potential = fbgvi.from_pyro(model, torch.tensor(1.0))
+    draws = exact.fit(potential, tolerance=0.2).predict(num_draws=3)
+    assert_close(draws["force"], 2 * draws["place"])

@@ -126,6 +126,19 @@ def test_the_prior_obeys_a_factor_and_ignores_the_data():
         exact.assert_moments(values(array)[0].mean(0), values(array)[0].std(0), 1.0, variance**0.5, 0.1)
 
 
+def test_the_prior_of_a_walk_whose_step_size_is_a_latent():
+    def model():
+        step = pyro.sample("step", dist.LogNormal(0.0, 0.5))
+        level = pyro.sample("level", dist.ImproperUniform(dist.constraints.real, (), (6,)))
+        pyro.factor("walk", dist.Normal(0.0, step).log_prob(level.diff(prepend=level.new_zeros(1))).sum())
+        pyro.sample("y", dist.Normal(level, 0.1).to_event(1), obs=torch.arange(6.0))
+
+    prior = exact.fit(fbgvi.from_pyro(model), tolerance=0.2).to_arviz(2000, prior=True).prior
+    step, level = values(prior["step"])[0, :, None], values(prior["level"])[0]
+    scores = torch.cat([step.log() / 0.5, level.diff() / step], 1)
+    exact.assert_moments(scores.mean(0), scores.std(0), 0.0, 1.0, 0.15)
+
+
 def test_compare_and_the_predictive_plots():
     features, outcomes = exact.regression_data(30, 1)
     exports = {

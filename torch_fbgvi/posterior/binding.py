@@ -6,12 +6,14 @@ gives the same potential another density. The fingerprint that a saved file hold
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..basics.errors import InputError
+from ..engine.calls import try_out
 from ..potentials.base import Potential
 from . import files
 from .files import Result
@@ -43,11 +45,12 @@ class Binding:
 
     def check(self, result: Result, potential: Potential) -> None:
         """Refuse a potential whose density is no longer the one of `result`."""
-        try:
-            found = _fingerprint(result, potential)
-        except (RuntimeError, ValueError, IndexError) as error:
+        # Ranks that have fallen out of step cannot try twice, and their own errors say more.
+        take = functools.partial(_fingerprint, result, potential)
+        found = take() if potential.collective else try_out(take)
+        if isinstance(found, Exception):
             message = f"The model or its data has changed since this fit, and no longer runs at its draws. {_REMEDY}"
-            raise InputError(message) from error
+            raise InputError(message) from found
         before = self.fingerprint.to(found)
         rounding = files.FINGERPRINT_ULPS * potential.epsilon
         same_values = torch.allclose(found[:2], before[:2], rtol=rounding, atol=files.FINGERPRINT_NATS)

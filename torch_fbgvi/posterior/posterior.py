@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -38,8 +38,9 @@ if TYPE_CHECKING:
 
 # Draws behind a table or a plot. Their error in a mean is 0.016 sd or less, below the tolerance of a fit.
 REPORT_DRAWS = 4096
-# A large model gets fewer, down to the second number, so that all of them together hold no more numbers than this.
+# A large model gets fewer draws, so that together they hold no more numbers than this.
 REPORT_NUMBERS = 2**25
+# It gets this many, however large it is.
 MIN_REPORT_DRAWS = 64
 # ArviZ computes no diagnostics for a chain with fewer draws.
 MIN_CHAIN_LENGTH = 4
@@ -66,15 +67,16 @@ class Posterior:
 
     def __init__(self, potential: Potential, result: Result) -> None:
         self.gaussian = GaussianVariational._of(result.mean.to(potential.dtype), result.factor)
-        self.potential, self.params, self.method = potential, result.parameters, result.method
-        self.status, self.message, self.elbo = result.status, result.message, result.elbo
+        self.potential = potential
+        self.params = result.parameters
+        self.method = result.method
+        self.status = result.status
+        self.message = result.message
+        self.elbo = result.elbo
         self.history: list[Step] = result.history
         self._survey = result.survey
         if self.status != "running":  # A callback gets a snapshot at every step, and should not pay for this.
-            # Ranks have taken their fingerprint together, while they were sure to be in step.
-            shared = result.fingerprint if potential.collective else None
-            with ordinary_modes():
-                self._binding = Binding.take(self._result()._replace(fingerprint=shared), potential)
+            self._bind(result)
 
     @property
     def converged(self) -> bool:
@@ -268,6 +270,14 @@ class Posterior:
         return result
 
     @ordinary_modes()
+    def _bind(self, result: Result) -> None:
+        # Ranks have taken their fingerprint together, while they were sure to be in step.
+        shared = result.fingerprint if self.potential.collective else None
+        # A user who presses Ctrl-C twice still gets the fit.
+        with suppress(KeyboardInterrupt) if self.status == "interrupted" else nullcontext():
+            self._binding = Binding.take(self._result()._replace(fingerprint=shared), self.potential)
+
+    @ordinary_modes()
     def _check_data(self) -> None:
         """Refuse to go on if the potential no longer has the density that was fitted."""
         result = self._result()
@@ -293,8 +303,9 @@ class Posterior:
         if not corrected:
             return self.gaussian.sample(num_draws, seed)
         self._check_data()
+        count = check_count("num_draws", num_draws)
+        mean, factor = self.gaussian._working()
         with self.potential.parameters.at(self.params):
-            count, (mean, factor) = check_count("num_draws", num_draws), self.gaussian._working()
             return importance.resample(self.potential, mean, factor, count, resolve_seed(seed)).to(self.potential.dtype)
 
     def _even_points(self, num_draws: int, seed: int) -> Tensor:
@@ -336,7 +347,10 @@ class Refined(Posterior):
 
     def __init__(self, fit: Posterior, answer: Answer, status: str) -> None:
         vars(self).update(vars(fit))
-        self.fit, self._answer, self.method, self.status = fit, answer, answer.method, status
+        self.fit = fit
+        self._answer = answer
+        self.method = answer.method
+        self.status = status
         self.reliable = not answer.doubt
         self.message = f"Unreliable: {answer.doubt}." if answer.doubt else "Reliable: the answer passed its check."
         self.effective_sample_size: float | None = answer.evidence.get("effective_sample_size")
@@ -389,18 +403,15 @@ class Refined(Posterior):
 
     @ordinary_modes()
     def _points(self, num_draws: int, corrected: bool, seed: int | None) -> Tensor:
-        _, _, _, centre, offsets, weights, _ = self._answer
+        centre, offsets, weights = self._answer.centre, self._answer.offsets, self._answer.weights
         if centre is None or offsets is None:
             return super()._points(num_draws, False, seed)
         weights = centre.new_ones(len(offsets)) if weights is None else weights
-        chosen = importance.choose(
-            weights, check_count("num_draws", num_draws), make_generator(centre.device, resolve_seed(seed))
-        )
+        generator = make_generator(centre.device, resolve_seed(seed))
+        chosen = importance.choose(weights, check_count("num_draws", num_draws), generator)
         return (centre + offsets[chosen]).to(self.potential.dtype)
 
     def _even_points(self, num_draws: int, seed: int) -> Tensor:
-        return (
-            super()._even_points(num_draws, seed)
-            if self._answer.offsets is None
-            else self._points(num_draws, False, seed)
-        )
+        if self._answer.offsets is None:
+            return super()._even_points(num_draws, seed)
+        return self._points(num_draws, False, seed)

@@ -1,13 +1,12 @@
 """One draw from each of many similar distributions: the conditionals of the new entries, given each posterior draw.
 
-FB-GVI fits a Gaussian to the first of them. It whitens one HMC chain for each, with a step size of its own. Since no
+A Gaussian that was fitted to the first of them whitens one HMC chain for each, with a step size of its own. Since no
 two chains have the same target, some draws get a pair of extra chains. The difference within a pair has mean zero, so
 it shows how long a chain takes to forget where it was.
 """
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,16 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import families
-from ..basics.errors import FBGVIError, InputError, warn
-from ..basics.tensors import resolve_seed
 from ..engine.calls import attempt
-from ..engine.layout import Layout, quoted
-from ..families import Factor
-from ..potentials.log_prob import LogProbPotential
-from ..potentials.variables import Variables
-from ..solvers.adaptive import AdaptiveSolver
-from .fitted import FittedModel
+from .conditional_fit import RoughFit, warn_of_draws
 from .repeating import Values, draws_in_a_chunk, quiet_vmap
 
 LogDensity = Callable[[Values, Tensor], Tensor]
@@ -34,10 +25,6 @@ LogDensity = Callable[[Values, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class _Settings:
-    fit_tolerance: float = 0.2
-    """In sds. The Gaussian only whitens the chains, so it can be rough."""
-    fit_steps: int = 100
-    fit_draws: int = 2**10
     num_pairs: int = 128
     """Of extra chains. A correlation over them has a standard error of 0.09."""
     round_lengths: tuple[int, ...] = (6, 12, 24, 48, 96)
@@ -55,48 +42,15 @@ class _Settings:
 SETTINGS = _Settings()
 
 
-def draw(log_density: LogDensity, layout: Layout, kept: Values, fit: FittedModel) -> Tensor:
+def draw(log_density: LogDensity, kept: Values, gaussian: RoughFit, num_draws: int) -> Tensor:
     """One point for each draw of `kept`, of shape (n, d). It warns if the chains do not mix."""
-    names = quoted(list(layout.latents))
-    try:
-        gaussian = _fit_gaussian(functools.partial(log_density, {k: x[0] for k, x in kept.items()}), layout)
-    except FBGVIError as error:
-        raise InputError(f"The new entries of {names} cannot be drawn given the factors and data. {error}") from error
-
-    own = torch.arange(fit.num_draws, device=fit.like.device)
-    paired = torch.arange(SETTINGS.num_pairs, device=own.device) % fit.num_draws
-    rows = torch.cat([paired, paired, own])
+    device = gaussian.mode.mean.device
+    paired = torch.arange(SETTINGS.num_pairs, device=device) % num_draws
+    rows = torch.cat([paired, paired, torch.arange(num_draws, device=device)])
     chains = _Chains(log_density, {name: value[rows] for name, value in kept.items()}, gaussian, len(rows))
     if not any(map(chains.mix, SETTINGS.round_lengths)):
-        warn(
-            f"The draws of the new entries of {names} are not to be trusted: the chains that draw them, given the "
-            "factors and data, have not mixed. Write their prior with sample statements, so that it can be drawn from."
-        )
-    return gaussian.points(chains.state.white[-fit.num_draws :])
-
-
-class _Gaussian(NamedTuple):
-    """With what the fit has learned of running the density."""
-
-    mean: Tensor
-    factor: Factor
-    chunk_size: int | None
-    """None if vmap cannot run the density."""
-
-    def points(self, white: Tensor) -> Tensor:
-        return self.mean + self.factor.color(white)
-
-
-def _fit_gaussian(log_density: Callable[[Tensor], Tensor], layout: Layout) -> _Gaussian:
-    starts = {name: latent.to_coordinates(latent.start) for name, latent in layout.latents.items()}
-    potential = LogProbPotential(lambda parts: log_density(torch.cat(list(parts.values()))), Variables(starts))
-    family, seed = families.choose(None, potential), resolve_seed(None)
-    solver = AdaptiveSolver(potential, None, family, False, SETTINGS.fit_tolerance, SETTINGS.fit_draws, seed)
-    for _ in range(SETTINGS.fit_steps):
-        if solver.outcome is None:
-            solver.step()
-    cost = potential.cost
-    return _Gaussian(*solver.iterate[:2], None if cost.looped else draws_in_a_chunk(cost.point_bytes))
+        warn_of_draws(gaussian, "the chains have not mixed")
+    return gaussian.points(chains.state.white[-num_draws:])
 
 
 class _State(NamedTuple):
@@ -110,11 +64,14 @@ class _State(NamedTuple):
 class _Chains:
     """HMC in lockstep. The first chains are the pairs: one of each, and then the other of each."""
 
-    def __init__(self, log_density: LogDensity, kept: Values, gaussian: _Gaussian, count: int) -> None:
-        self._log_density, self._kept, self._gaussian = log_density, kept, gaussian
-        dim = len(gaussian.mean)
-        self._step_sizes = gaussian.mean.new_full((count, 1), dim**-0.25)
-        self.state = self._at(gaussian.mean.new_empty(count, dim).normal_())
+    def __init__(self, log_density: LogDensity, kept: Values, gaussian: RoughFit, count: int) -> None:
+        self._log_density = log_density
+        self._kept = kept
+        self._gaussian = gaussian
+        self._cost = gaussian.potential.cost
+        mean = gaussian.mode.mean
+        self._step_sizes = mean.new_full((count, 1), len(mean) ** -0.25)  # The scaling that keeps acceptance level.
+        self.state = self._at(mean.new_empty(count, len(mean)).normal_())
 
     def mix(self, length: int) -> bool:
         """Tune for a round, and test for another. If the chains pass, they take one more."""
@@ -155,10 +112,10 @@ class _Chains:
 
     def _at(self, white: Tensor) -> _State:
         points = self._gaussian.points(white)
-        size = self._gaussian.chunk_size or 1
+        size = 1 if self._cost.looped else draws_in_a_chunk(self._cost.point_bytes)
         parts = [self._evaluate(points, slice(start, start + size)) for start in range(0, len(points), size)]
         values, gradients = map(torch.cat, zip(*parts, strict=True))
-        gradients = self._gaussian.factor.pull(gradients.nan_to_num(0.0, 0.0, 0.0))
+        gradients = self._gaussian.mode.factor.pull(gradients.nan_to_num(0.0, 0.0, 0.0))
         return _State(white, values.nan_to_num(-torch.inf, -torch.inf, -torch.inf), gradients)
 
     def _evaluate(self, points: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
@@ -167,13 +124,13 @@ class _Chains:
         inputs = points[rows].detach().requires_grad_()
 
         def run(at: Tensor) -> Tensor:
-            if self._gaussian.chunk_size is None:
+            if self._cost.looped:
                 return self._log_density({name: value[0] for name, value in kept.items()}, at[0])[None]
             with quiet_vmap():
                 return torch.vmap(self._log_density, randomness="same")(kept, at)
 
         with torch.enable_grad():
-            values = attempt(lambda: run(inputs), lambda: run(self._gaussian.mean.expand_as(inputs)))
+            values = attempt(lambda: run(inputs), lambda: run(self._gaussian.mode.mean.expand_as(inputs)))
             if isinstance(values, Exception):
                 return inputs.new_full(inputs.shape[:1], -torch.inf), torch.zeros_like(inputs)
             return values.detach(), torch.autograd.grad(values.sum(), inputs)[0]

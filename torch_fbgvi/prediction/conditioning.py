@@ -7,6 +7,7 @@ with the discrete ones summed out, and the discrete ones are then drawn exactly.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,6 +24,7 @@ from ..potentials.pyro.sites import Site, is_discrete, is_factor, jacobian_terms
 from ..potentials.pyro.supports import support_of
 from ..potentials.variables import bijection
 from . import conditional_hmc
+from .conditional_fit import fit_roughly, refined_draws
 from .discrete_draws import draw_discrete
 from .fitted import FittedModel
 from .plan import Plan
@@ -51,7 +53,7 @@ def condition(fit: FittedModel, plan: Plan, evidence: Collection[str]) -> Plan:
     conditional = _Conditional(scenario, layout, plan.unfitted, frozenset([*informed, *evidence]), fit)
     values = dict(plan.kept)
     if layout.dim:
-        values[_POINT] = conditional_hmc.draw(conditional.log_density, layout, plan.kept, fit)
+        values[_POINT] = conditional.draw_points(plan.kept)
     unfitted = {name: mask for name, mask in plan.unfitted.items() if name not in informed}
     return replace(plan, kept=plan.kept | fit.for_each_draw(conditional.informed_values, values), unfitted=unfitted)
 
@@ -73,6 +75,14 @@ class _Conditional:
         moving = self.fit.density.moving_supports
         totals = [log_joint(run, point.dtype, moving) + run.log_jacobian for run in self._runs(kept, point)]
         return totals[0] if len(totals) == 1 else torch.stack(totals).logsumexp(0)
+
+    def draw_points(self, kept: Values) -> Tensor:
+        """One for each draw of `kept`. If nothing is kept, as for the prior, they all have the same distribution."""
+        first = {name: value[0] for name, value in kept.items()}
+        gaussian = fit_roughly(functools.partial(self.log_density, first), self.layout)
+        if not kept:
+            return refined_draws(gaussian, self.fit.num_draws)
+        return conditional_hmc.draw(self.log_density, kept, gaussian, self.fit.num_draws)
 
     def informed_values(self, values: Values) -> Values:
         """The continuous latents at `values[_POINT]`, and a draw of the discrete ones given those."""
@@ -127,7 +137,7 @@ def _informative(plan: Plan, evidence: Collection[str], new: Collection[str]) ->
     readers = [name for name in evidence if parents[name]]
     if not readers:
         return []
-    other = Probe(plan.scenario.program, probe.known, plan.unfitted)
+    other = Probe(plan.scenario.program, probe.known, plan.unfitted, probe.like)
 
     def is_informative(name: str) -> bool:
         # A factor may be a hard constraint, and a discrete latent may have the same placeholder in both probes.

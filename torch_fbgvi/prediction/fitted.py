@@ -109,7 +109,12 @@ class FittedModel:
 
     def first_draw(self, tracked: bool = False) -> Values:
         """Of the continuous latents. If `tracked`, gradients can be taken in them."""
-        return {name: value[0].detach().requires_grad_(tracked) for name, value in self.continuous.items()}
+        first = {name: value[0] for name, value in self.continuous.items()}
+        return _tracked(first) if tracked else self.as_input(first)
+
+    def as_input(self, values: Values) -> Values:
+        """One draw as the model needs it. One that vmap cannot run may take gradients in its own latents."""
+        return _tracked(values) if self.potential.cost.looped else values
 
     def is_subsampled(self, name: str) -> bool:
         """Whether that site of the fit lies in a subsampled plate."""
@@ -117,4 +122,9 @@ class FittedModel:
 
     def for_each_draw(self, function: Callable[[Values], dict], values: Values) -> dict:
         """The results of `function`, which runs the model, at each draw of `values`."""
-        return for_each_draw(function, values, self.num_draws, self.potential.cost.point_bytes)
+        work_bytes = self.potential.cost.point_bytes
+        return for_each_draw(lambda draw: function(self.as_input(draw)), values, self.num_draws, work_bytes)
+
+
+def _tracked(values: Values) -> Values:
+    return {name: value.detach().requires_grad_(value.is_floating_point()) for name, value in values.items()}

@@ -75,7 +75,7 @@ def make_plan(
     if not redrawn.issuperset(discrete):
         kept |= {name: value for name, value in fit.discrete.items() if name not in redrawn}
     unfitted = {name: mask for name, mask in fit.unfitted.items() if name in kept}
-    probe = Probe(request.program, {name: value[0] for name, value in kept.items()}, unfitted)
+    probe = Probe(request.program, fit.as_input({name: value[0] for name, value in kept.items()}), unfitted)
     in_use = {name for name, site in probe.sites.items() if not site["is_observed"]}
     _warn_of_ambiguity({name: choice for name, choice in choices.items() if name in in_use}, redrawn)
     is_the_fit = is_scoring and not (overruled or handlers) and comparison is not None and comparison.is_the_fit()
@@ -121,9 +121,13 @@ def _choose_for_continuous(unit: Unit, is_scoring: bool) -> _Choice:
         return _KEPT
     if unit.belongs_to_rows:
         return _REDRAWN if unit.is_resized or unit.prior_differs else _Choice(True, _SAME_COUNT)
-    has_other_members = unit.data_differ and unit.is_resized
-    is_ambiguous = unit.prior_differs or unit.follows_rows or has_other_members
-    return _Choice(False, _OTHER_ENTRIES) if is_ambiguous else _KEPT
+    if unit.prior_differs:  # As when groups come with other predictors of their own.
+        return _Choice(not unit.follows_rows, _OTHER_ENTRIES)
+    if unit.follows_rows:  # As the steps of a series do.
+        return _Choice(False, _OTHER_ENTRIES)
+    if unit.data_differ and unit.is_resized:  # As when other people come with their answers.
+        return _Choice(not is_scoring, _OTHER_ENTRIES)
+    return _KEPT
 
 
 def _choose_for_discrete(unit: Unit, is_scoring: bool) -> _Choice:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -38,19 +38,19 @@ def predict(fit: FittedModel, args: Any, kwargs: Any, handlers: tuple[Messenger,
     return fit.for_each_draw(of_draw, plan.kept)
 
 
-def draw_prior(fit: FittedModel) -> Values:
-    """The latents and the derived sites, on the fit's arguments, given only the factors that write a prior."""
+def draw_prior(fit: FittedModel, names: Collection[str]) -> Values:
+    """The latents, and the derived sites in `names`, given only the factors that write a prior."""
     program = replace(fit.scenario.program, parallel=frozenset())
-    probe = Probe(program, {})
+    probe = Probe(program, {}, like=fit.potential.start)
     plan = condition(fit, Plan(Scenario(program, probe), {}, {}), probe.priors)
-    return complete(fit, plan, [name for name in fit.draws if is_derived(probe.sites[name])])
+    return complete(fit, plan, [name for name in names if is_derived(probe.sites[name])])
 
 
-def complete(fit: FittedModel, plan: Plan, derived: list[str], summed: Mapping[str, Any] | None = None) -> Values:
+def complete(fit: FittedModel, plan: Plan, derived: list[str], summed: Collection[str] = ()) -> Values:
     """Draws of the `derived` sites, and of every latent that is not to be `summed` out."""
     probe = plan.scenario.probe
     latents = [name for name, site in probe.sites.items() if not site["is_observed"] and not is_derived(site)]
-    latents = [name for name in latents if name not in (summed or {})]
+    latents = [name for name in latents if name not in summed]
     in_blocks = [name for name in latents if subsampled_axes(probe.sites[name], probe.plates)]
     if new := [name for name in in_blocks if name in probe.drawn]:
         raise InputError(

@@ -27,12 +27,18 @@ PLACEHOLDER_SPREAD = 0.3
 class Probe(Forward):
     """A run in which whatever is not `known` gets a placeholder, since its prior may be vague or improper.
 
-    A subsampled plate shows its first rows. The run is made on construction.
+    A subsampled plate shows its first rows. The run is made on construction. An improper prior holds no
+    tensor, so its placeholder takes the dtype and the device of the known values, or else of `like`.
     """
 
     def __init__(
-        self, program: Program, known: Mapping[str, Tensor], unfitted: Mapping[str, Tensor] | None = None
+        self,
+        program: Program,
+        known: Mapping[str, Tensor],
+        unfitted: Mapping[str, Tensor] | None = None,
+        like: Tensor | None = None,
     ) -> None:
+        self.like = like
         self.dependence = Dependence()
         self.plates: dict[str, SubsampledPlate] = {}
         plain = replace(program, parallel=frozenset())
@@ -94,6 +100,7 @@ class Probe(Forward):
             transform = bijection(site["name"], support_of(site["fn"]))
         except (InputError, NotImplementedError):
             return super()._draw(site)
-        like = next(filter(torch.is_floating_point, tensors_in([site["fn"], *self.known.values()])), torch.zeros(()))
+        candidates = tensors_in([site["fn"], *self.known.values(), self.like])
+        like = next(filter(torch.is_floating_point, candidates), torch.zeros(()))
         noise = like.new_empty(transform.inverse_shape(site_shape(site))).normal_()
         return transform(PLACEHOLDER_SPREAD * noise)

@@ -123,4 +123,4 @@ def _along_plate(parts: list[Any], plate: SubsampledPlate, site: Site | None) ->
 def batch_shape(site: Site) -> torch.Size:
     """The shape of the site's log density. Its data may have more dimensions than its distribution."""
     shape = broadcast_shape(site["value"].shape, site_shape(site))
-    return torch.Size(shape[: len(shape) - site["fn"].event_dim])
+    return torch.Size(shape[: len(shape) - len(site["fn"].event_shape)])

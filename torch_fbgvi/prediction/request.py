@@ -15,9 +15,8 @@ from pyro.poutine.messenger import Messenger, _context_wrap
 from pyro.poutine.reparam_messenger import ReparamMessenger
 from pyro.poutine.trace_struct import Trace
 
-from ..basics.tensors import list_tensors
 from ..engine.calls import succeeds
-from ..potentials.pyro.handlers import as_tensors
+from ..potentials.pyro.discovery import with_tensors
 from ..potentials.pyro.run import Program
 from ..potentials.pyro.sites import Site, is_data, site_shape
 from .probe import Probe
@@ -150,9 +149,7 @@ def _without_conditions(program: Program, names: set[str]) -> Program:
 
 def _with_usable_arguments(program: Program, at: Values) -> Program:
     """Arrays become tensors if the model needs that, as in the fit."""
-    args, kwargs = as_tensors((program.args, program.kwargs))
-    has_arrays = len(list_tensors((args, kwargs))) > len(list_tensors((program.args, program.kwargs)))
+    converted = with_tensors(program)
     tracked = {name: value.detach().requires_grad_() for name, value in at.items()}
     with torch.enable_grad():
-        needs_tensors = has_arrays and not succeeds(lambda: Probe(program, tracked))
-    return replace(program, args=args, kwargs=kwargs) if needs_tensors else program
+        return program if converted is None or succeeds(lambda: Probe(program, tracked)) else converted

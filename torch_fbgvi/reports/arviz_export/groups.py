@@ -48,7 +48,7 @@ def groups_of_model(fit: prediction.FittedModel, with_prior: bool) -> Groups:
         OBSERVED: _variables(observed.data, observed.seen),
     }
     if with_prior:
-        prior = prediction.draw_prior(fit)
+        prior = prediction.draw_prior(fit, draws)
         variables["prior"] = _variables({name: value for name, value in prior.items() if name in draws}, {})
         variables["prior_predictive"] = _variables(prediction.replicate(fit, prior), observed.seen)
     shapes = {name: value.shape[1:] for name, value in (observed.log_likelihoods | draws).items()}
