@@ -16,8 +16,9 @@ lint: $(VENV)/dev.installed
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 
-figures: $(VENV)/plot.installed
+figures: $(VENV)/plot.installed $(VENV)/arviz.installed
 	$(RUN) -m benchmarks.paper_figures
+	$(RUN) -m benchmarks.page_figures
 
 benchmark: $(VENV)/benchmark.installed
 	$(RUN) -m benchmarks.checked $(POSTERIORDB) $(ARGS)
