@@ -1,3 +1,5 @@
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
@@ -40,6 +42,14 @@ def test_data_of_another_shape_is_a_change_too():
     centre = torch.zeros(3)
     with pytest.raises(fbgvi.FBGVIError, match="data has changed"):
         posterior.diagnose()
+
+
+def test_a_prediction_says_so_if_the_fits_latents_no_longer_suit_the_data():
+    centres = torch.zeros(2)
+    posterior = exact.fit_pyro(lambda: pyro.sample("x", dist.Normal(centres, 1.0).to_event(1)))
+    centres = torch.zeros(3)
+    with pytest.raises(fbgvi.FBGVIError, match="data has changed"):
+        posterior.predict()
 
 
 def test_a_gaussian_that_the_user_has_moved_is_judged_as_it_is():

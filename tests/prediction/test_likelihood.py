@@ -107,6 +107,17 @@ def test_a_factor_that_ties_latents_in_the_plate_of_the_data_is_a_prior():
     assert_close(posterior.log_likelihood(num_draws=3, seed=0), {"y": expected})
 
 
+@pytest.mark.parametrize("reduce", [torch.sum, torch.clone])
+def test_the_steps_of_a_walk_between_uneven_times_are_a_prior(reduce):
+    def model(times, y):
+        with pyro.plate("days", len(times)):
+            level = pyro.sample("level", dist.Normal(0.0, 10.0))
+            pyro.sample("y", dist.Normal(level, 1.0), obs=y)
+        pyro.factor("steps", reduce(dist.Normal(0.0, times.diff().sqrt()).log_prob(level.diff())))
+
+    assert list(fit_pyro(model, torch.tensor([0.0, 1.0, 5.0]), torch.randn(3)).log_likelihood(num_draws=2)) == ["y"]
+
+
 def test_a_log_density_has_no_rows():
     with pytest.raises(fbgvi.FBGVIError, match="log_likelihood needs a potential from from_pyro"):
         exact.fit(fbgvi.from_log_prob(lambda x: -x @ x, 1)).log_likelihood()

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..basics.errors import InputError
 from ..basics.tensors import working_dtype
 from ..potentials.pyro.forward import joint_shape
 from ..potentials.pyro.potential import PyroPotential
@@ -41,7 +42,11 @@ class FittedModel:
     @cached_property
     def draws(self) -> Values:
         """The continuous latents in constrained space, and the derived sites that they determine."""
-        return self.potential.constrain(self._points)
+        try:
+            return self.potential.constrain(self._points)
+        except (InputError, RuntimeError, IndexError):
+            self._check_data()  # Data of another shape is the likely cause.
+            raise
 
     @cached_property
     def continuous(self) -> Values:

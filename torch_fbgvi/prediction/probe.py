@@ -15,7 +15,7 @@ from ..potentials.pyro.dependence import NUMBERS, Dependence
 from ..potentials.pyro.forward import Forward
 from ..potentials.pyro.run import Program
 from ..potentials.pyro.scoring import entry_mask
-from ..potentials.pyro.sites import Site, is_data, is_discrete, is_factor, site_shape, tensors_in
+from ..potentials.pyro.sites import Site, is_data, is_discrete, is_factor, plates_of, site_shape, tensors_in
 from ..potentials.pyro.subsampling import SubsampledPlate
 from ..potentials.pyro.supports import support_of
 from ..potentials.variables import bijection
@@ -64,7 +64,8 @@ class Probe(Forward):
     def summed_data(self) -> list[str]:
         """The factors that count as priors, because they have no rows, but that seem to hold data."""
         factors = [name for name in self.priors if is_factor(self.sites[name])]
-        return [name for name in factors if NUMBERS in self.dependence.constants[name]]
+        with_numbers = [name for name in factors if NUMBERS in self.dependence.constants[name]]
+        return [name for name in with_numbers if not self._is_prior_of_a_series(self.sites[name])]
 
     def check_data(self, names: Collection[str]) -> None:
         """Refuse NaN, or data outside the support, at any of those sites that are rows of data."""
@@ -79,7 +80,24 @@ class Probe(Forward):
         parents = [self.sites[parent] for parent in dependence.tensor_parents[name]]
         reads_data = bool(dependence.constants[name]) or any(parent["is_observed"] for parent in parents)
         ties_entries = not reads_data and any(parent["value"].numel() > 1 for parent in parents)
-        return ties_entries or not has_rows
+        return ties_entries or not has_rows or self._is_prior_of_a_series(site)
+
+    def _is_prior_of_a_series(self, factor: Site) -> bool:
+        """Whether the factor reads a latent that has an entry for each observation, from outside their plate.
+
+        The steps of a walk between uneven times are such a factor, although they read data: the times.
+        """
+        parents = self.dependence.tensor_parents[factor["name"]]
+        series = {name for name in parents if not self.sites[name]["is_observed"] and self._size(name) > 1}
+        return any(
+            self._size(latent) == self._size(name)
+            for latent in series
+            for name in self.dependence.children(latent)
+            if _is_whole_data(self.sites[name]) and plates_of(self.sites[name]) != plates_of(factor)
+        )
+
+    def _size(self, name: str) -> int:
+        return self.sites[name]["value"].numel()
 
     def _on_plate(self, msg: Any) -> None:
         name, fn = msg["name"], msg["fn"]
@@ -104,3 +122,8 @@ class Probe(Forward):
         like = next(filter(torch.is_floating_point, candidates), torch.zeros(()))
         noise = like.new_empty(transform.inverse_shape(site_shape(site))).normal_()
         return transform(PLACEHOLDER_SPREAD * noise)
+
+
+def _is_whole_data(site: Site) -> bool:
+    """Rows that a mask hides may be scored by a factor, as censored ones are."""
+    return is_data(site) and entry_mask(site) is True
