@@ -2,5 +2,5 @@
 
 A solver sees a `target.Target`. An adapter gives a `model.Description`. Between them, `evaluator` chooses among the
 shortcuts: `batching`, `precision` and `recording`, which keeps a `replay` honest. `runner` runs the model itself,
-`agreement` compares the two, and `calls` holds the state in which the user's code runs.
+`verification` compares the two, and `calls` holds the state in which the user's code runs.
 """

@@ -1,7 +1,7 @@
 """Evaluating any description of a model, by the fastest means that gives what the user's own code gives.
 
 There are three shortcuts. The terms are batched, by vmap. A float32 model may run in float64. And within `shortcuts`
-a recording stands in for each term. `verify` compares all three with the user's code, run on one point at a time.
+a recording stands in for each term. `verify` compares all three with the user's code at an answer's draws.
 """
 
 from __future__ import annotations
@@ -11,38 +11,24 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..basics.errors import InputError, warn
 from ..basics.tensors import working_dtype
-from .agreement import Reference
 from .batching import Batching, plan_batching
 from .calls import LongBlock, succeeds, user_code
 from .model import Description, Term
 from .precision import loses_digits
 from .recording import Recording
-from .runner import Runner, join_chunks
+from .runner import Runner
 from .target import RANDOM_DENSITY, Evaluation
+from .verification import BATCHES_DIFFER, Shortcut, faulty_shortcut
 
-T = TypeVar("T")
-
-# Each draw that `verify` checks costs a run of the model. A fault that depends on the point at all is rare.
-VERIFIED_DRAWS = 3
 # A model with more terms has only the first of them checked. The others run the same code on other rows.
 VERIFIED_TERMS = 17
-
-_BATCHES_DIFFER = "that a batch gives other values than its points do one at a time."
-
-
-class _Mode(NamedTuple):
-    """Which shortcuts one evaluation takes."""
-
-    recorded: bool
-    in_double: bool
-    batched: bool = True
 
 
 class Evaluator:
@@ -146,7 +132,7 @@ class Evaluator:
             if not keep:
                 self._recordings.clear()
             for recording in self._recordings.values():
-                recording.checked = recording.used = False
+                recording.used = False
             self._block = block
             self._has_widened = False
             try:
@@ -154,7 +140,8 @@ class Evaluator:
             finally:
                 self._block = None
                 self._has_widened = False
-                self._recordings = {key: each for key, each in self._recordings.items() if keep and each.used}
+                self._recordings = {key: each for key, each in self._recordings.items() if each.used}
+                self._distrust_recordings()
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -178,22 +165,17 @@ class Evaluator:
 
     def verify(self, model: Description, draws: Tensor) -> bool:
         """Whether the shortcuts agree with the user's own code at a few of `draws`. Those that do not are dropped."""
-        points = draws[:: max(1, len(draws) // VERIFIED_DRAWS)][:VERIFIED_DRAWS].detach()
-        points = points.to(working_dtype(points.device))
-        recorded = self._records(model)
-        precisions = {self.in_double, True} if self._has_widened and self._may_widen else {self.in_double}
-        if self.batching.obstacle is not None and True not in precisions:
+        draws = draws.detach().to(working_dtype(draws.device))
+        may_widen = bool(self._may_widen) and (self.in_double or self._has_widened)
+        if self.batching.obstacle is not None and not may_widen:
             return True
+        plain = Runner(model, self.batching)
         with self.user_code(grad=True):
             for term in itertools.islice(model.terms(), VERIFIED_TERMS):
-                reference = self._reference(model, term, points)
-                if reference is None:
-                    continue
-                agrees = functools.partial(self._agrees, model, term, reference)
-                for mode in (_Mode(recorded, in_double) for in_double in sorted(precisions)):
-                    if not agrees(mode):
-                        self._drop_shortcuts(mode, agrees)
-                        return False
+                replayed = functools.partial(self._from_recording_in_use, model, term)
+                if shortcut := faulty_shortcut(plain, term, draws, may_widen, replayed):
+                    self._drop(shortcut)
+                    return False
         return True
 
     def _sum_over_terms(
@@ -223,7 +205,7 @@ class Evaluator:
 
     def _distrust_recordings(self) -> None:
         for recording in self._recordings.values():
-            recording.checked = False
+            recording.distrust()
 
     def _records(self, model: Description) -> bool:
         may_record = self._block is not None and self._may_record
@@ -245,45 +227,23 @@ class Evaluator:
                 self._may_widen = succeeds(lambda: runner.run(term, model.start.expand(2, -1)))
         return self._may_widen
 
-    def _runner_in(self, model: Description, mode: _Mode) -> Runner:
-        batching = self.batching if mode.batched else replace(self.batching, obstacle=_BATCHES_DIFFER)
-        return Runner(model, batching, mode.in_double)
-
-    def _reference(self, model: Description, term: Term, points: Tensor) -> Reference | None:
-        """The user's own code, at those of `points` at which it gives a value."""
-        runner = self._runner_in(model, _Mode(recorded=False, in_double=False, batched=False))
-        leaves = list(model.parameters.leaves.values())
-
-        def one_at_a_time(points: Tensor) -> list[list[Tensor]]:
-            return [runner.differentiate(term, point, leaves) for point in points.split(1)]
-
-        parts = one_at_a_time(points)
-        usable = [index for index, part in enumerate(parts) if not part[0].isnan()]
-        if not usable:
+    def _from_recording_in_use(
+        self, model: Description, term: Term, in_double: bool, points: Tensor
+    ) -> list[Tensor] | None:
+        recording = self._recordings.get((term, in_double, points.dtype))
+        if recording is None or not (recording.used and self._records(model)):
             return None
-        results = join_chunks([parts[index] for index in usable])
-        return Reference(lambda moved: join_chunks(one_at_a_time(moved)), points[usable], results, model.epsilon)
+        return recording(Runner(model, self.batching, in_double), term, points, 2 + len(model.parameters))
 
-    def _agrees(self, model: Description, term: Term, reference: Reference, mode: _Mode) -> bool:
-        runner = self._runner_in(model, mode)
-        points = reference.points
-        recording = self._recordings.get((term, mode.in_double, points.dtype)) if mode.recorded else None
-        found = recording(runner, term, points, len(reference.results)) if recording else None
-        found = found or runner.differentiate(term, points, list(model.parameters.leaves.values()))
-        return reference.agrees_with(found, across_dtypes=mode.in_double)
-
-    def _drop_shortcuts(self, mode: _Mode, agrees: Callable[[_Mode], bool]) -> None:
-        """Drop for good the fewest shortcuts of `mode` that leave it in agreement with the user's code."""
-        simpler = [mode._replace(recorded=False), mode._replace(in_double=False), _Mode(False, False)]
-        plain = _Mode(False, False, batched=False)
-        kept = next((each for each in simpler if each != mode and agrees(each)), plain)
-        if mode.recorded and not kept.recorded:
+    def _drop(self, shortcut: Shortcut) -> None:
+        """For good."""
+        self._recordings.clear()
+        if shortcut is Shortcut.RECORDING:
             self._may_record = False
-            self._recordings.clear()
-        if mode.in_double and not kept.in_double:
+        elif shortcut is Shortcut.WIDENING:
             self._may_widen = self.in_double = False
-        if not kept.batched and self.batching.obstacle is None:
-            self.batching = replace(self.batching, obstacle=_BATCHES_DIFFER)
+        else:
+            self.batching = replace(self.batching, obstacle=BATCHES_DIFFER)
             warn(
                 "The model gives other values for a batch of points than for each point alone, so it is now evaluated "
                 "one point at a time, which is slower. Look for an operation that mixes the points of a batch."

@@ -35,12 +35,11 @@ class Recording:
     """Evaluates a term from a recording, where one can be made that agrees with the model.
 
     Attributes:
-        checked: Whether it has been compared with the model since the user's code last had a chance to change it.
-        used: Whether it has been asked for since then.
+        used: Whether it has been asked for in the present block of shortcuts.
     """
 
     def __init__(self) -> None:
-        self.checked = False
+        self._checked = False
         self.used = False
         self._replay: Replay | None = None
         self._renewals_left = _ATTEMPTS.most_renewals
@@ -49,9 +48,9 @@ class Recording:
         """The first results of `Runner.differentiate`, or None if the model itself has to run."""
         leaves = list(runner.model.parameters.leaves.values())
         self.used = True
-        if not self.checked and self._renewals_left:
+        if not self._checked and self._renewals_left:
             self._check(runner, term, points[[0, -1]].detach(), leaves)
-        if self._replay is None or not self.checked:
+        if self._replay is None or not self._checked:
             return None
         if points.is_cpu:
             most = min(self._replay.most_points, runner.batching.max_points)
@@ -59,10 +58,14 @@ class Recording:
             most = runner.batching.most_points(points.device)
         return _replayed(self._replay, num_outputs, points, leaves, most)
 
-    def _check(self, runner: Runner, term: Term, trial: Tensor, leaves: list[Tensor]) -> None:
-        """Keep the recording if it agrees with the model at `trial`, and otherwise make a new one."""
+    def distrust(self) -> None:
+        """Say that the user has had a chance to change the model."""
+        self._checked = False
         if self._replay is not None:
             self._replay.unbind()
+
+    def _check(self, runner: Runner, term: Term, trial: Tensor, leaves: list[Tensor]) -> None:
+        """Keep the recording if it agrees with the model at `trial`, and otherwise make a new one."""
         plain = functools.partial(runner.differentiate, term, leaves=leaves)
         expected = plain(trial)
         if not all(part.isfinite().all() for part in expected):
@@ -72,7 +75,7 @@ class Recording:
             self._replay = None
             self._replay = _record(runner, term, reference, leaves)
             self._renewals_left = self._renewals_left - 1 if self._replay else 0
-        self.checked = True
+        self._checked = True
 
 
 def _record(runner: Runner, term: Term, reference: Reference, leaves: list[Tensor]) -> Replay | None:

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from ..basics.clock import Clock, OutOfTimeError
 from ..basics.errors import FitError, InputError, warn
-from ..engine.evaluator import VERIFIED_DRAWS
+from ..engine.verification import VERIFIED_DRAWS
 from ..posterior import files
 from ..posterior.files import PathLike, Result
 from ..potentials.base import Potential

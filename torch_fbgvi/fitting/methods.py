@@ -13,8 +13,8 @@ from .. import families
 from ..basics.clock import Clock
 from ..basics.errors import InputError, check_count, check_positive, warn
 from ..basics.tensors import map_tensors, ordinary_modes, resolve_seed, working_dtype
-from ..engine.evaluator import VERIFIED_DRAWS
 from ..engine.layout import quoted
+from ..engine.verification import VERIFIED_DRAWS
 from ..estimators import Estimator, Stein
 from ..families import Family
 from ..gaussian import GaussianVariational

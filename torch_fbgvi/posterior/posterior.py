@@ -172,7 +172,7 @@ class Posterior:
         unfinished = None if self.converged else self.message
         seed = resolve_seed(seed)
         self._check_data()
-        with self.potential.parameters.at(self.params), self.potential.shortcuts():
+        with self.potential.parameters.at(self.params):
             return self.potential.run_together(
                 lambda x: diagnose(x, self._mode(), self._survey, unfinished, num_draws, seed)
             )

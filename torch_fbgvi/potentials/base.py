@@ -147,8 +147,8 @@ class Potential(Target):
     def shortcuts(self, keep: bool = False) -> AbstractContextManager[None]:
         """Within this, recordings stand in for the model. Call `verify` before reporting an answer.
 
-        It includes `user_code`, and costs next to nothing within another such block. The recordings end with the
-        outermost block. With `keep` they last to the next one, which compares them with the model before it uses them.
+        It includes `user_code`, and costs next to nothing within another such block. The outermost block records the
+        model afresh. With `keep` it takes over the recordings of the block before, once they agree with the model.
         """
         return self._evaluator.shortcuts(keep)
 

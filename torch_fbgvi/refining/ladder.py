@@ -11,6 +11,7 @@ from torch import Tensor
 from ..basics.clock import Clock, OutOfTimeError
 from ..basics.tensors import derive_seed, make_generator
 from ..engine.target import Target
+from ..engine.verification import VERIFIED_DRAWS
 from ..families.draws import normal
 from ..potentials.base import Potential
 from ..sampling.adequacy import MANY_DIMS, MAX_ERROR, Adequacy, examine
@@ -23,8 +24,6 @@ from .weighting import correct
 
 # The Gaussian stands as it is while its errors are within this share of what the verdict allows.
 GAUSSIAN_SHARE = 0.7
-# Draws of the answer that the engine gets, to compare its shortcuts with the model as it was written.
-VERIFIED_DRAWS = 16
 
 _STOPPED = {"interrupted": "it was interrupted", "max_seconds": "its time ran out"}
 FIT_FURTHER = "fit_further"
@@ -49,7 +48,7 @@ def refine(potential: Potential, start: Start, seed: int, clock: Clock, show_pro
     """The answer and its status. When it is cut short, that is the best that there is so far."""
     progress = Progress(show_progress)
     try:
-        with potential.shortcuts():
+        with potential.shortcuts(keep=True):
             while True:
                 answer, status = _Ladder(potential, start, seed, clock, progress).run()
                 with potential.doubled():

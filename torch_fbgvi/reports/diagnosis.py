@@ -10,8 +10,8 @@ import torch
 
 from ..basics.clock import Clock
 from ..basics.errors import check_count
-from ..engine.evaluator import VERIFIED_DRAWS
 from ..engine.layout import quoted
+from ..engine.verification import VERIFIED_DRAWS
 from ..potentials.base import Potential
 from ..sampling.adequacy import FIRST_DRAWS, Errors, examine
 from ..sampling.importance import MAX_K_HAT, Proposal, smooth
@@ -97,7 +97,7 @@ def diagnose(
     """Compare a fit with the true density. `unfinished` is the message of one that has not converged."""
     if num_draws is not None:
         check_count("num_draws", num_draws, minimum=100)
-    with potential.shortcuts():
+    with potential.shortcuts(keep=True):
         while True:
             diagnosis = _diagnose(potential, fit, found, unfinished, num_draws, seed)
             if potential.verify(fit.factor.even_draws(fit.mean, VERIFIED_DRAWS, seed)):
