@@ -33,6 +33,8 @@ class _Weighing:
     """Of each of those fits."""
     start_scale: float = 0.3
     """Each fit starts this much narrower than the first, so that it stays at its own optimum."""
+    came_back: float = 1.0
+    """A fit ends early once every mean is within this many sds of a mode that is already known."""
     least_share: float = 1e-3
     """A mode with less mass than this, beside the largest, is left out."""
     high: float = 3.0
@@ -74,21 +76,6 @@ class Modes(NamedTuple):
     """The evidence is this many times the mass of `modes` with their copies."""
 
 
-def _rough_fit(potential: Target, start: Tensor, factor: Factor, seed: int, clock: Clock) -> Mode | None:
-    """A fit from N(`start`, L Lᵀ), with the model's parameters held. None if it does not come to rest."""
-    iterate = Iterate(start, factor, start.new_zeros(0))
-    solver = AdaptiveSolver(potential, iterate, factor.family, False, ROUGH_TOLERANCE, ROUGH_DRAWS, seed)
-    with suppress(FBGVIError):  # The solver's own refusal: there is no proper optimum here.
-        for _ in range(_WEIGHING.most_steps):
-            clock.check()
-            solver.step()
-            if solver.outcome is not None:
-                break
-        if solver.outcome is None or solver.outcome.at_rest:
-            return Mode(solver.iterate.mean, solver.iterate.factor, solver.elbo())
-    return None
-
-
 def better_mode(potential: Potential, own: Mode, found: Survey, seed: int, clock: Clock) -> Mode | None:
     """The best optimum of a survey, if it beats the fit. Only those whose density is about as high are tried."""
     rivals = found.points[found.heights > -_WEIGHING.high][: _WEIGHING.most_rivals]
@@ -127,10 +114,30 @@ def _other_modes(labels: Labels, own: Mode, points: Tensor, seed: int, clock: Cl
     """The distinct Gaussians that fits from `points` reach, the best first."""
     others: list[Mode] = []
     for point in points[: _WEIGHING.most_modes]:
-        mode = _rough_fit(labels.potential, point, own.factor.scaled(_WEIGHING.start_scale), seed, clock)
+        mode = _rough_fit(labels.potential, point, [own, *others], seed, clock)
         if mode is not None and not any(_is_copy(labels, mode, known) for known in (own, *others)):
             others.append(mode)
     return sorted(others, key=lambda mode: -mode.elbo)
+
+
+def _rough_fit(potential: Target, start: Tensor, known: list[Mode], seed: int, clock: Clock) -> Mode | None:
+    """A fit from `start`, with the model's parameters held. None if it joins a `known` mode, or does not settle."""
+    factor = known[0].factor.scaled(_WEIGHING.start_scale)
+    iterate = Iterate(start, factor, start.new_zeros(0))
+    solver = AdaptiveSolver(potential, iterate, factor.family, False, ROUGH_TOLERANCE, ROUGH_DRAWS, seed)
+    means = torch.stack([mode.mean for mode in known])
+    reaches = _WEIGHING.came_back * torch.stack([mode.factor.marginal_sds() for mode in known])
+    with suppress(FBGVIError):  # The solver's own refusal: there is no proper optimum here.
+        for _ in range(_WEIGHING.most_steps):
+            clock.check()
+            solver.step()
+            if ((solver.iterate.mean - means).abs() < reaches).all(1).any():
+                return None
+            if solver.outcome is not None:
+                break
+        if solver.outcome is None or solver.outcome.at_rest:
+            return Mode(solver.iterate.mean, solver.iterate.factor, solver.elbo())
+    return None
 
 
 def _is_copy(labels: Labels, mode: Mode, known: Mode) -> bool:
