@@ -38,3 +38,8 @@ def rate():
     """The posterior is Gamma(12, 4)."""
     level = pyro.sample("rate", dist.Gamma(2.0, 2.0))
     pyro.sample("counts", dist.Poisson(level).expand([2]).to_event(1), obs=torch.tensor([4.0, 6.0]))
+
+
+def tied(x):
+    """A Gaussian with mean one, whose precision is the identity plus a matrix of ones."""
+    return -((x - 1).square().sum(-1) + (x - 1).sum(-1).square()) / 2

@@ -157,3 +157,24 @@ def test_answers_that_the_second_release_pickled_whole():
     assert closed_form.diagnose().reliable
     assert closed_form.gaussian.mean.tolist() == pytest.approx([1.0, 2.0], abs=0.01)
     exact.assert_site(counts.refine(seed=0, progress=False), "rate", 12 / 4, 12**0.5 / 4)
+
+
+THIRD = DATA / "format-3"
+
+
+def test_a_low_rank_fit_of_format_3(tmp_path):
+    potential = fbgvi.from_log_prob(released.tied, 12)
+    saved = fbgvi.load(THIRD / "posterior-low-rank.pt", potential)
+    for posterior in (saved, resume(THIRD / "checkpoint-low-rank.pt", tmp_path, potential)):
+        assert posterior.gaussian.family == "low_rank"
+        exact.assert_moments(posterior.gaussian.mean, posterior.gaussian.stddev, 1.0, (12 / 13) ** 0.5, 0.03)
+
+
+def test_an_inferred_answer_of_format_3():
+    answer = fbgvi.load(THIRD / "inferred.pt", fbgvi.from_log_prob(released.peaks, 1))
+    grid = torch.linspace(-4, 4, 8001)
+    assert answer.reliable
+    assert answer.log_evidence == pytest.approx(
+        released.peaks(grid[:, None]).exp().sum().div(1000).log().item(), abs=0.05
+    )
+    assert (answer.sample(2000, seed=0) > 0).double().mean() == pytest.approx(0.5, abs=0.03)
