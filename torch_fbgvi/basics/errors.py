@@ -38,9 +38,11 @@ class FBGVIWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `FBGVIWarning` that points at the first frame of the user's code."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, FBGVIWarning, stacklevel=level)
 
 

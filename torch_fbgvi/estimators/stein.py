@@ -39,18 +39,24 @@ def stein_estimate(
     potential: Target, mean: Tensor, factor: Factor, pairs: Pairs, with_parameters: bool = False
 ) -> SteinEstimate:
     """Estimate by Stein's identity, W = E[(Lᵀ∇V) zᵀ], on the points m ± Lz. It is exact for a Gaussian target."""
-    value, gradient, cross = mean.new_zeros(()), torch.zeros_like(mean), torch.zeros_like(factor.tensor)
-    unexplained, unexplained_squares = torch.zeros_like(mean), torch.zeros_like(mean)
-    parameter_gradients, excesses = [], []
+    value = mean.new_zeros(())
+    gradient = torch.zeros_like(mean)
+    cross = torch.zeros_like(factor.tensor)
+    unexplained = torch.zeros_like(mean)
+    unexplained_squares = torch.zeros_like(mean)
+    parameter_gradients = []
+    excesses = []
     for white, offsets in pairs.under(factor):
         found = potential.evaluate(torch.cat([mean + offsets, mean - offsets]), with_parameters)
-        (above, below), (gradients_above, gradients_below) = found.values.chunk(2), found.gradients.chunk(2)
+        above, below = found.values.chunk(2)
+        gradients_above, gradients_below = found.gradients.chunk(2)
         value += found.values.sum()
         block_gradient = found.gradients.sum(0)
         gradient += block_gradient
         cross += 2 * factor.cross(white, (gradients_above - gradients_below).div_(2), offsets)
         parameter_gradients.append(found.parameter_gradient)
         excesses.append(found.values - torch.linalg.vector_norm(white, dim=1).square().repeat(2) / 2)
+        # The odd part of V that the mean gradient leaves unexplained. Its slope is zero if ∇V is V's derivative.
         odd = (above - below) / 2 - offsets @ (block_gradient / len(found.values))
         unexplained += odd @ white
         unexplained_squares += odd.square() @ white.square()

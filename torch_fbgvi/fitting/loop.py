@@ -63,7 +63,8 @@ class Loop:
         for name, value in self.settings.items():
             if not (name == "seed" and value is None):
                 _check_setting(name, saved["settings"].get(name), value)
-        self.settings, self.history = saved["settings"], result.history
+        self.settings = saved["settings"]
+        self.history = result.history
         return saved["solver"]
 
     def set_family(self, name: str) -> None:
@@ -94,7 +95,8 @@ class Loop:
             try:
                 outcome = self._steps()
             except FitError:
-                if self._shortcuts_hold():
+                # Between processes, the error may be that contact was lost.
+                if self.potential.collective or self._shortcuts_hold():
                     raise
             else:
                 if outcome is _STOPPED or not self.verifies or self._shortcuts_hold():
@@ -139,22 +141,27 @@ class Loop:
 
     def _look_further(self, restart: Callable[[Iterate], Solver], just_located: bool) -> None:
         """Search as soon as an optimum is located, before polishing it. Close calls wait for the final ELBO."""
-        outcome, potential, seed = self._solver.outcome, self.potential, self.settings["seed"]
-        if not (outcome.at_rest if outcome else just_located):
+        outcome = self._solver.outcome
+        is_due = just_located if outcome is None else outcome.at_rest
+        if not is_due:
             return
-        (mean, factor, values), before = self._solver.iterate, potential.num_gradients
+        potential = self.potential
+        seed = self.settings["seed"]
+        mean, factor, values = self._solver.iterate
+        was_searched = outcome is not None and outcome.status == "converged"
         with self._parameters_at(values):
-            if outcome is None or outcome.status != "converged":
-                self._survey = survey(potential, mean, factor, seed, self.clock)
-            elif self._survey is None:  # A resumed run. An unbroken one has counted these gradients already.
-                self._survey = survey(potential, mean, factor, seed, self.clock)
-                before = potential.num_gradients
-            own = Mode(mean, factor, self._solver.elbo() + (0.0 if outcome else CLOSE_CALL))
+            # A resumed run has lost its survey. An unbroken one has counted those gradients in an earlier step.
+            kept = (self._survey or survey(potential, mean, factor, seed, self.clock)) if was_searched else None
+            gradients_before = potential.num_gradients
+            self._survey = kept or survey(potential, mean, factor, seed, self.clock)
+            margin = CLOSE_CALL if outcome is None else 0.0
+            own = Mode(mean, factor, self._solver.elbo() + margin)
             better = better_mode(potential, own, self._survey, seed, self.clock)
         last = self.history[-1]
-        self.history[-1] = last._replace(num_gradients=last.num_gradients + potential.num_gradients - before)
+        self.history[-1] = last._replace(num_gradients=last.num_gradients + potential.num_gradients - gradients_before)
         if better is not None:
-            self._solver, self._survey = restart(Iterate(better.mean, better.factor, values)), None
+            self._solver = restart(Iterate(better.mean, better.factor, values))
+            self._survey = None
 
     def _step(self, solver: Solver) -> Step:
         measured = None
@@ -164,7 +171,10 @@ class Loop:
         before = self.potential.num_gradients
         elbo, distance = solver.step()
         step = Step(elbo, distance, self.potential.num_gradients - before)
-        return step._replace(elbo=measured[0], gradient_norm_squared=measured[1]) if measured else step
+        if measured is None:
+            return step
+        elbo, gradient_norm_squared = measured
+        return step._replace(elbo=elbo, gradient_norm_squared=gradient_norm_squared)
 
     def _result(self, solver: Solver, outcome: Outcome, elbo: float | None = None) -> Result:
         mean, factor, values = solver.iterate

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -93,10 +93,17 @@ def fit(
     if resume and checkpoint is None:
         raise InputError("resume=True needs checkpoint=, the file to resume from.")
     method = _Method(
-        "preconditioned" if precondition else "plain", lr, estimator, family, init, learn_params, tolerance, max_draws
+        rule="preconditioned" if precondition else "plain",
+        lr=lr,
+        estimator=estimator,
+        init=init,
+        learn_params=learn_params,
+        family=family,
+        rank=families.check_rank(family, rank),
+        tolerance=tolerance,
+        max_draws=max_draws,
+        clock=Clock(max_seconds),
     )
-    method.rank = families.check_rank(family, rank)
-    method.clock = Clock(max_seconds)
     return method.run(
         check_potential(potential), seed, max_steps, progress, record, callback, checkpoint, checkpoint_every, resume
     )
@@ -120,7 +127,7 @@ def bwgd(
     It takes exactly `max_steps` steps of size `lr`. ``Exact()`` gives the deterministic method, and ``Hessian()``
     the stochastic one. The arguments are those of `fit`.
     """
-    method = _Method("bwgd", check_positive("lr", lr), estimator, None, init, learn_params, TOLERANCE, MAX_DRAWS)
+    method = _Method("bwgd", check_positive("lr", lr), estimator, init, learn_params)
     return method.run(check_potential(potential), seed, max_steps, progress, record, callback)
 
 
@@ -145,7 +152,8 @@ def laplace(potential: Potential, *, max_steps: int = 200, learn_params: bool = 
             cost = potential.num_gradients - before
             elbo = measure(potential, iterate)[0]
         message = "It found a mode. The Laplace approximation there need not be the best Gaussian."
-        factor, history = iterate.factor.canonical(), [Step(elbo, lengths[-1], cost)]
+        factor = iterate.factor.canonical()
+        history = [Step(elbo, lengths[-1], cost)]
         return Result(
             iterate.mean, factor, potential.parameters.values(), "Laplace", "converged", message, elbo, history
         )
@@ -160,12 +168,13 @@ class _Method:
     rule: str
     lr: float | None
     estimator: Estimator | None
-    family: str | None
     init: Posterior | GaussianVariational | None
     learn_params: bool
-    tolerance: float
-    max_draws: int
+    family: str | None = None
     rank: int | None = None
+    tolerance: float = TOLERANCE
+    max_draws: int = MAX_DRAWS
+    clock: Clock = field(default_factory=Clock)
 
     def __post_init__(self) -> None:
         self.lr = None if self.lr is None else check_positive("lr", self.lr)
@@ -180,7 +189,6 @@ class _Method:
                 f"init must be a Posterior or a GaussianVariational, but got {type(self.init).__name__}. "
                 "For a starting point, write GaussianVariational(point, scale_tril=0.1)."
             )
-        self.clock = Clock()
         self.gaussian = self.init.gaussian if isinstance(self.init, Posterior) else self.init
 
     def run(
@@ -233,7 +241,8 @@ class _Method:
         solver = self._solver(potential, family, loop.settings["seed"], adaptive)
         if state is not None:
             solver.load_state_dict(state)
-        return loop.run(solver, adaptive if self.init is None and isinstance(solver, AdaptiveSolver) else None)
+        may_move_to_another_mode = self.init is None and isinstance(solver, AdaptiveSolver)
+        return loop.run(solver, restart=adaptive if may_move_to_another_mode else None)
 
     def _describe_estimator(self) -> str:
         estimator = self.estimator or Stein()
