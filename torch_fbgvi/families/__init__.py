@@ -7,7 +7,17 @@ from typing import Any
 from torch import Tensor
 
 from .base import Expectations, Factor, Family, Pairs, Spectrum
-from .choice import LOW_RANK, check_rank, choose, named, option_to_resume, revised, shortfall, step_cost
+from .choice import (
+    LOW_RANK,
+    check_rank,
+    choose,
+    named,
+    option_to_resume,
+    revised,
+    shortfall,
+    step_cost,
+    without_giving_way,
+)
 from .dense import Dense
 from .diagonal import Diagonal
 from .low_rank import LowRank, Subspace
@@ -34,6 +44,7 @@ __all__ = [
     "shortfall",
     "step_cost",
     "store",
+    "without_giving_way",
 ]
 
 

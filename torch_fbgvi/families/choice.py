@@ -105,6 +105,13 @@ def choose(
     return family
 
 
+def without_giving_way(family: Family) -> Family:
+    """For a rough fit: a low-rank family that stays one, where "auto" would go over to a dearer family."""
+    if isinstance(family, Subspace):
+        return replace(family, limits=family.limits._replace(may_give_way=False))
+    return family
+
+
 def check_rank(name: str | None, rank: int | None) -> int | None:
     """The ``rank`` option. It is refused if it is no count, or if the ``family`` option has no use for it."""
     if rank is None:
@@ -130,7 +137,7 @@ def revised(probe: Probe, mean: Tensor, factor: Factor, pairs: int, tolerance: f
     falls_short = found.final or is_full_rank
     if found.limits.may_give_way and falls_short:
         other = _without_low_rank(probe, Pattern.find(probe, _most_edges(probe)))
-        return other or replace(found, limits=found.limits._replace(may_give_way=False))
+        return other or without_giving_way(found)
     return found
 
 

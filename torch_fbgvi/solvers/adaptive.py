@@ -81,7 +81,7 @@ class _Checks:
 
 @dataclass(frozen=True)
 class _Capped:
-    """A fit whose rank is too small for the model."""
+    """A fit whose rank is, or may be, too small for the model."""
 
     large_shortfall: float = 0.2
     """In a log sd. Beside this the Monte Carlo error is of no account, and no larger set of draws follows."""
@@ -189,7 +189,7 @@ class AdaptiveSolver:
 
     def step(self) -> tuple[float, float]:
         state = self._state
-        if not state.objectives and state.stage is not Stage.WARM_UP:
+        if _is_due_for_revision(state):
             state = self._with_family_revised(state)
         descent = self._descent(state)
         state = state._replace(search=self._finite_search(descent, state))
@@ -276,7 +276,7 @@ class AdaptiveSolver:
         return max(least, min(SIZES.max_free_pairs, SIZES.free_bytes // cost.point_bytes, leaving_room))
 
     def _with_family_revised(self, state: _State) -> _State:
-        """Before a set of draws, let the family compare its structure with the target near the iterate."""
+        """Let the family compare its structure with the target near the iterate."""
         mean, factor, values = iterate = state.search.iterate
         if len(values):
             self.potential.parameters.assign(self.potential.parameters.values(values))
@@ -291,7 +291,7 @@ class AdaptiveSolver:
             return self._enter(revised._replace(stage=Stage.FIRST_SET))
         pairs = max(family.least_pairs(len(mean)), state.record.pairs)
         search = Search(_in_family(iterate, family), state.search.metric)
-        return revised._replace(search=search, record=state.record._replace(pairs=pairs))
+        return revised._replace(search=search, record=state.record._replace(pairs=pairs), objectives=())
 
     def _target(self, state: _State) -> Target:
         return self._pilot if state.stage.rough and self._pilot else self.potential
@@ -448,6 +448,15 @@ def _is_far_from_the_best(family: Family) -> bool:
 def _needs_more_draws(state: _State) -> bool:
     is_unsettled = not state.search.local and len(state.objectives) > CAPPED.steps_to_settle
     return is_unsettled and families.shortfall(state.family).error > 0
+
+
+def _is_due_for_revision(state: _State) -> bool:
+    """Before each set of draws, and now and then while W does not settle: the family may be what holds it back."""
+    if state.stage is Stage.WARM_UP:
+        return False
+    steps = len(state.objectives)
+    is_unsettled = not state.search.local and not families.shortfall(state.family).error
+    return steps == 0 or (is_unsettled and steps % CAPPED.steps_to_settle == 0)
 
 
 def _is_due_for_checks(steps: int) -> bool:

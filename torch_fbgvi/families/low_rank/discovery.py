@@ -33,6 +33,8 @@ class _Separation:
     """Each round cuts the error of S by about the number of probes over d."""
     settled: float = 0.01
     """The change of S in a round, as a share of the negligible curvature, at which the rounds end."""
+    stuck: float = 0.5
+    """They also end at a negligible change that is over this share of the last, as when the rank is too small."""
     least_scale: float = 1e-3
     """Of a coordinate's residual, as a share of its product. One outside the low-rank part has rounding alone."""
 
@@ -165,14 +167,16 @@ class Sketch:
         if 2 * len(probes) > factor.dim:  # So many probes are made dependent by almost any S.
             return residuals
         floors = SEPARATION.least_scale * products.norm(dim=0) + torch.finfo(products.dtype).tiny ** 0.5
+        change = math.inf
         for _ in range(SEPARATION.max_rounds):
             scaled = residuals / (residuals.norm(dim=0) + floors)
             # The combinations of probes that the low-rank part answers least. Along them H acts as S does.
             blind = torch.linalg.eigh(scaled @ scaled.mT)[1][:, : len(probes) - rank].mT
             self._entries = factor.sparse.regress(blind @ probes, blind @ products)
             before, residuals = residuals, self._residuals()
-            change = (before - residuals).norm(dim=0) / self._times_sparse(probes).norm(dim=0).clamp(min=floors)
-            if change.square().mean().sqrt() < SEPARATION.settled * negligible:
+            changes = (before - residuals).norm(dim=0) / self._times_sparse(probes).norm(dim=0).clamp(min=floors)
+            last_change, change = change, float(changes.square().mean().sqrt())
+            if change < SEPARATION.settled * negligible or negligible > change > SEPARATION.stuck * last_change:
                 break
         return residuals
 

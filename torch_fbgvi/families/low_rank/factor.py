@@ -32,6 +32,8 @@ class LowRank(TwoParts):
         return self.family.store()
 
     def pairs(self, count: int, *keys: Key) -> Pairs:
+        if self.family.is_whole:
+            return self.marginal.pairs(count, *keys)
         return coupled_pairs(self, count, *keys)
 
     def fewest_pairs(self) -> int:
@@ -44,6 +46,9 @@ class LowRank(TwoParts):
 
     def cross(self, white: Tensor, gradients: Tensor, offsets: Tensor | None = None) -> Tensor:
         """The draws must be a block of this family's `pairs`."""
+        if self.family.is_whole:  # The sparse part has no effect, and stays as it is.
+            within = self.axes @ self.pull(gradients).mT @ white @ self.axes.mT
+            return torch.cat([len(white) * self.sparse.precision, within.reshape(-1)])
         return coupled_cross(self, white, gradients, self.color(white) if offsets is None else offsets)
 
     def curvature(self, cross: Tensor) -> Tensor:

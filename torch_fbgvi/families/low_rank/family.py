@@ -42,6 +42,11 @@ class _Growth:
     """The fewest over which a test averages the Hessian."""
     least_draws: int = 8
     """The same for directions that have failed a test. They move from draw to draw."""
+    more_draws: int = 4
+    """The factor on the draws of a search, after one that fell short. It halves what chance leaves out."""
+    least_gain: float = 0.8
+    """The share of the last shortfall that such a search must get below, if another is to follow."""
+    most_draws: int = 2048
     narrowings: tuple[float, ...] = (1.0, 0.3, 0.03)
     """Of the Gaussian, to be tried in turn while the gradient is not finite at its draws."""
     most_leverage: float = 0.98
@@ -72,11 +77,13 @@ class Subspace(Structure):
     Attributes:
         limits: On the rank.
         shortfall: The error in a log sd that a cap on the rank leaves. None until directions have been looked for.
+        search_draws: Over how many draws the Hessian was averaged when they were.
         final: Whether looking again would not lessen that.
     """
 
     limits: Limits
     shortfall: float | None = None
+    search_draws: int = 1
     final: bool = False
 
     @classmethod
@@ -142,7 +149,7 @@ class Subspace(Structure):
 
         It spends about as many gradients as a step on that many `pairs`.
         """
-        if self.final or len(self.directions) == len(mean):
+        if self.final or self.is_whole:
             return self
         member = self.adopt(factor)
         with probe.doubled() as is_doubled:
@@ -181,13 +188,22 @@ class Subspace(Structure):
         own_axes = torch.cat([self.own_axes, _nearly_within(factor)]).unique()
         family = self._with_own_axes(own_axes) if len(own_axes) > len(self.own_axes) else self
         num_draws = max(GROWTH.least_draws, pairs // (self.rank + TEST.probes))
+        if self.shortfall:
+            num_draws = max(num_draws, GROWTH.more_draws * self.search_draws)
         if not error_of(family, num_draws if self.shortfall else GROWTH.test_draws, "test"):
             return replace(family, shortfall=0.0) if self.shortfall else family
         family = family._discovered(near.hessian(num_draws, "search"), factor, negligible)
         shortfall = error_of(family, num_draws, "second test")
-        is_too_small = self.limits.fixed and min(self.shortfall, shortfall) > 0
-        has_not_halved = 0 < self.shortfall < 2 * shortfall
-        return replace(family, shortfall=shortfall, final=has_not_halved or is_too_small)
+        final = self._is_hopeless(shortfall, num_draws, negligible / 2)
+        return replace(family, shortfall=shortfall, search_draws=num_draws, final=final)
+
+    def _is_hopeless(self, shortfall: float, num_draws: int, tolerance: float) -> bool:
+        """Whether a search on that many draws, which has left this `shortfall`, should be the last."""
+        if not (shortfall and self.shortfall):
+            return False
+        is_no_better = shortfall > GROWTH.least_gain * self.shortfall
+        draws_needed = num_draws * (shortfall / tolerance) ** 2
+        return self.limits.fixed or is_no_better or draws_needed > GROWTH.most_draws
 
     def _discovered(self, hessian: Hessian, factor: LowRank, negligible: float) -> Subspace:
         """With the directions of `hessian`. The rank doubles until nothing is left out, or it meets its limit."""
@@ -203,7 +219,8 @@ class Subspace(Structure):
             count = limits.most if limits.fixed else min(num_important, limits.most)
             found = replace(self, own_axes=self.own_axes[:0], found=rows[:count].clone(), shortfall=0.0)
             member = found.adopt(factor) if is_fitted else found._rough_member(sparse, importance[:count])
-            curvature = left_out(member, hessian, hessian, negligible)
+            has_room_to_spare = num_important <= min(rank, count)
+            curvature = 0.0 if has_room_to_spare else left_out(member, hessian, hessian, negligible)
             if curvature <= negligible or rank == limits.most:
                 found = replace(found, shortfall=_log_sd_error(curvature, negligible))
                 return found._with_own_axes(torch.cat([self.own_axes, _nearly_within(member)]).unique())
@@ -215,7 +232,7 @@ class Subspace(Structure):
         Where a coordinate lies nearly within the subspace, draws hardly show the diagonal of S, and that may even be
         negative, as under a heavy-tailed prior at a large coefficient. With the axis itself, it no longer matters.
         """
-        if not len(coordinates) or len(self.directions) == self.pattern.dim:
+        if not len(coordinates) or self.is_whole:
             return self
         scales = self.found.norm(dim=0).clamp(min=torch.finfo(self.found.dtype).tiny ** 0.5)
         units = orthonormalize(self.found / scales).axes.index_fill_(1, coordinates, 0.0)
@@ -243,7 +260,8 @@ class Subspace(Structure):
         return replace(self, own_axes=self.own_axes[:0], found=axes[others], shortfall=0.0)
 
     def store(self) -> dict[str, Any]:
-        return {**super().store(), "limits": list(self.limits), "shortfall": self.shortfall, "final": self.final}
+        search = {"shortfall": self.shortfall, "search_draws": self.search_draws, "final": self.final}
+        return {**super().store(), "limits": list(self.limits), **search}
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> Subspace:
@@ -252,15 +270,8 @@ class Subspace(Structure):
         if found.ndim != 2 or found.shape[1] != pattern.dim:
             raise ValueError(f"directions of shape {tuple(found.shape)} in {pattern.dim} dimensions")
         found = found.to(working_dtype(found.device))
-        return cls(
-            pattern,
-            stored["num_globals"],
-            stored["own_axes"],
-            found,
-            Limits(*stored["limits"]),
-            stored["shortfall"],
-            stored["final"],
-        )
+        search = {name: stored[name] for name in ("shortfall", "search_draws", "final")}
+        return cls(pattern, stored["num_globals"], stored["own_axes"], found, Limits(*stored["limits"]), **search)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Subspace.restore, (self.store(),)

@@ -122,9 +122,8 @@ class Estimated(Split):
         """The draws measure the curvature along t with the rest held. Letting the rest follow t lowers it."""
         factor, sheared = self._factor, self._sheared
         columns = factor.sparse.color(factor.stretch.mT @ factor.axes)
-        whitened = sheared.sparse.whiten(columns)
-        relief = whitened @ whitened.mT - sheared.stretch.mT @ sheared.stretch
-        return factor.marginal.spectrum(self._conditional - relief)
+        outside = sheared.sparse.whiten(columns).addmm_(sheared.stretch.mT, sheared.axes, alpha=-1)
+        return factor.marginal.spectrum(self._conditional - outside @ outside.mT)
 
     def apply(self, weights: Tensor, vector: Tensor) -> Tensor:
         outer, inner = self._halves(weights)

@@ -80,6 +80,11 @@ class Structure(Family):
     def rank(self) -> int:
         return len(self.found)
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether the directions span everything, which makes this the dense family."""
+        return len(self.directions) == self.pattern.dim
+
     @cached_property
     def global_coordinates(self) -> Tensor:
         """In the reverse order of elimination."""
