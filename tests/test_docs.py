@@ -44,7 +44,13 @@ def test_the_reference_lists_every_public_name():
 
 @pytest.mark.parametrize(
     ("script", "expected"),
-    [("diabetes", "Reliable"), ("hierarchical", "Shop 2"), ("training_loop", "true"), ("last_layer", "converged")],
+    [
+        ("diabetes", "Reliable"),
+        ("hierarchical", "Shop 2"),
+        ("training_loop", "true"),
+        ("last_layer", "converged"),
+        ("wide", "low_rank"),
+    ],
 )
 def test_an_example_runs(script, expected, float32, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{script}.py"))

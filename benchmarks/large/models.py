@@ -21,7 +21,7 @@ def flat(lib, name, size):
     return lib.sample(name, lib.dist.ImproperUniform(lib.dist.constraints.real, (), (size,)))
 
 
-def groups(lib, size, rng):
+def groups(lib, size, rng, sum_to_zero=False):
     """Varying intercepts and slopes on a raw predictor, in unbalanced groups."""
     group, age, dose = rng.integers(size, size=4 * size), rng.normal(40, 10, 4 * size), rng.random(4 * size)
     y = rng.normal(rng.normal(2, 1, size)[group] + rng.normal(0, 0.1, size)[group] * age + 3 * dose)
@@ -30,7 +30,27 @@ def groups(lib, size, rng):
     def model():
         centre, effect = vague(lib, "centre", 2), vague(lib, "effect")
         b = effects(lib, "b", size, centre, spread, 1)
+        if sum_to_zero:
+            lib.factor("sum_to_zero", lib.dist.Normal(0.0, 0.001 * size).log_prob(b[:, 0].sum()))
         observe(lib, lib.dist.Normal(b[group, 0] + b[group, 1] * age + effect * dose, 1.0), y)
+
+    return model
+
+
+def groups_that_sum_to_zero(lib, size, rng):
+    """`groups`, with a soft constraint on the sum of the intercepts."""
+    return groups(lib, size, rng, sum_to_zero=True)
+
+
+def wide(lib, size, rng):
+    """Regression on 300 rows. Three tenths of the variance of each predictor come from ten common factors."""
+    common = rng.normal(size=(300, 10)) @ rng.normal(size=(10, size))
+    features = 0.7**0.5 * rng.normal(size=(300, size)) + 0.03**0.5 * common
+    prior_sd = 3 / size**0.5
+    features, y = map(lib.array, (features, rng.normal(features @ rng.normal(0, prior_sd, size), 0.5)))
+
+    def model():
+        observe(lib, lib.dist.Normal(features @ effects(lib, "weights", size, 0.0, prior_sd), 0.5), y)
 
     return model
 

@@ -102,6 +102,27 @@ def against_dense():
         yield [name, f"{sparse['dim']:,}", *(f"{x:.2f}" for x in times), f"{times[1] / times[0]:.0f}"]
 
 
+def low_rank():
+    """Each fit against another: the dense one, a tenth of the predictors, and the model without its sum."""
+    yield ["model", "d", "fit (s)", "peak (MB)", "against", "time ratio", "memory ratio"]
+    narrow = in_fresh_process(ours, "wide", 2000)
+    comparisons = [
+        ("wide", narrow, 'family="dense"', in_fresh_process(ours, "wide", 2000, None, "dense")),
+        ("wide", in_fresh_process(ours, "wide", 20_000), "d = 2,000", narrow),
+        (
+            "groups_that_sum_to_zero",
+            in_fresh_process(ours, "groups_that_sum_to_zero", 50_000),
+            "groups",
+            in_fresh_process(ours, "groups", 50_000),
+        ),
+    ]
+    for name, own, label, other in comparisons:
+        if {own["status"], other["status"]} != {"converged"}:
+            raise RuntimeError(f"{name} ended as {own['status']}, against {other['status']}.")
+        ratios = [f"{own[key] / other[key]:.2f}" for key in ("seconds", "added")]
+        yield [name, f"{own['dim']:,}", f"{own['seconds']:.1f}", f"{own['peak']:,.0f}", label, *ratios]
+
+
 def against_peers(names=tuple(models.FULL_SIZES)[:-1], then=None):
     yield ["model", "d", "fit (s)", "refine (s)", "NUTS (s)", "AutoNormal (s)", "worst sd ratio: ours", "AutoNormal"]
     for name in names:
@@ -118,7 +139,7 @@ def insteval():
 
 
 def main():
-    tables = {table.__name__: table for table in (growth, against_dense, against_peers, insteval)}
+    tables = {table.__name__: table for table in (growth, against_dense, low_rank, against_peers, insteval)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.large", description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     print(describe("cpu", "torch", "pyro-ppl", "jax", "numpyro"))
