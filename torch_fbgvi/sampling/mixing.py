@@ -17,6 +17,7 @@ MOST_EXAMINED = 128
 # An sd from normal draws is placed as well as a mean from four times as many, at the accuracy asked of each. The
 # variance of the squares grows beyond a normal's 2 with the tails, and uses up that allowance at this value.
 SQUARES_ALLOWANCE = 8.0
+ALLOWANCE_RANGE = (0.5, 2.0)
 # Draws count as no further out than this many sds. A tail so heavy that it matters has no sd that draws could place.
 CLIP = 4.0
 
@@ -42,7 +43,7 @@ def mixing(draws: Tensor) -> Mixing:
     values = _standardized(_standardized(draws[..., examined].double()).clamp(-CLIP, CLIP))
     squares = values.square()
     by_mean, correlations = _effective_draws(values)
-    allowance = (SQUARES_ALLOWANCE / squares.var((0, 1))).clamp(max=2.0)
+    allowance = (SQUARES_ALLOWANCE / squares.var((0, 1))).clamp(*ALLOWANCE_RANGE)
     by_sd = _effective_draws(_standardized(squares))[0] * allowance
     effective, slowest = torch.minimum(by_mean, by_sd).nan_to_num(1.0).clamp(1.0, length * chains).min(0)
     both = torch.cat([values, _standardized(values.abs())], 2)

@@ -54,8 +54,10 @@ class _Tuning:
 
 @dataclass(frozen=True)
 class _Verdict:
-    most_divergent: float = 1e-3
-    """Beyond this share of divergent transitions, a part of the posterior may be out of reach."""
+    most_hidden: float = 0.01
+    """Divergences for each effective draw. It estimates the share of the posterior that is out of reach."""
+    harmless_divergent: float = 1e-3
+    """A share of all transitions that always passes."""
     most_r_hat: float = 1.05
     most_drift: float = 0.05
 
@@ -159,7 +161,8 @@ class Sampler:
         return math.ceil(self.draws.length * (1.05 * shortfall - 1)) if shortfall > 1 else 0
 
     def _diverges(self) -> bool:
-        return self.draws.divergent_share > VERDICT.most_divergent
+        hidden_share = self.draws.num_divergences / self.mixing().effective_draws
+        return hidden_share > VERDICT.most_hidden and self.draws.divergent_share > VERDICT.harmless_divergent
 
     def _remembers_start(self) -> bool:
         found = self.mixing()
