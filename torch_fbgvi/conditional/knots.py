@@ -168,8 +168,9 @@ def find_pattern(target: Target, followed: Tensor, point: Tensor) -> Pattern | N
     held = Held(target, _others(followed, target.dim), point)
     dim = held.dim
     if dim > FITTING.always_dense:
-        pattern = Pattern.find(held, min(dim**2 // 4, FITTING.most_entries_each * dim))
-        if pattern is not None and pattern.layout.size <= min(dim**2 // 2, FITTING.most_entries_each * dim):
+        most_entries = min(dim**2 // 2, FITTING.most_entries_each * dim)
+        pattern = Pattern.find(held, most_entries)
+        if pattern is not None and pattern.layout.size <= most_entries:
             return pattern
     if dim > FITTING.most_dense:
         return None

@@ -16,6 +16,7 @@ from torch import Tensor
 from ..engine.coordinates import Mapped
 from ..families.sparse.layout import Layout
 from .knots import Axis, ConditionalFits, Knot
+from .profiles import Profiles
 from .splines import Splines
 from .triangular import Triangular
 
@@ -33,37 +34,44 @@ class _Conditionals(NamedTuple):
 
 
 class ConditionalMap:
-    """The followed coordinates pass through unchanged, and the others are standard normal under the fits.
+    """Under the fits, all of its coordinates are standard normal. The followed ones become places on the axes.
 
     Args:
         fits: What made the knots.
         centre: The knot that all the axes share.
-        axes: The k lines through it.
+        axes: The k lines through it. Their directions form a triangle with a unit diagonal.
+
+    Attributes:
+        followed: Their indices.
+        origin: The mean at the centre, of shape (d,).
+        size: The numbers that it works out for each point.
     """
 
     def __init__(self, fits: ConditionalFits, centre: Knot, axes: list[Axis]) -> None:
         layout = self._layout = fits.pattern.layout
-        self._followed = fits.followed
+        self.followed = fits.followed
         self._free = fits.free.nonzero()[:, 0]
         self._places = layout.place[:-1]
-        self._origin = centre.anchor.index_copy(0, self._free, centre.mean)
-        self._to_axes = torch.linalg.inv(torch.stack([axis.direction for axis in axes], 1))
+        self.origin = centre.anchor.index_copy(0, self._free, centre.mean)
+        self._directions = torch.stack([axis.direction for axis in axes], 1)
+        self._profiles = Profiles(axes)
         self._splines = Splines([axis.places for axis in axes])
         self._fixed = _describe(layout, centre, centre)
         self._sizes = [len(part) for part in self._fixed]
         self._table = torch.cat([self._change_at(knot, centre) for axis in axes for knot in axis.knots], 1)
+        self.size = len(self._table)
 
     def forward(self, white: Tensor) -> Mapped:
         """The model's points for rows (t, z)."""
-        followed = white.mT[self._followed] - self._origin[self._followed, None]
-        knot_weights, knot_derivatives = self._splines.weights(self._to_axes @ followed)
+        places = self._profiles.forward(white.mT[self.followed])
+        knot_weights, knot_derivatives = self._splines.weights(places.values)
         changes = _Conditionals(*(self._table @ knot_weights).split(self._sizes))
         shares = (1 + changes.weights).clamp_(min=LEAST_WEIGHT).reciprocal_()
         sds = (self._fixed.log_sds + changes.log_sds).exp_()
         noise = self._to_places(white).mul_(sds)
         matrix = Triangular(self._layout, self._fixed.slopes, changes.slopes, shares)
         offsets = matrix.solve_transposed(torch.addcmul(noise, changes.intercepts, shares))
-        log_determinant = self._fixed.log_sds.sum() + changes.log_sds.sum(0)
+        log_determinant = self._fixed.log_sds.sum() + changes.log_sds.sum(0) + places.slopes.log().sum(0)
 
         def pull(gradients: Tensor) -> Tensor:
             adjoint = matrix.solve(self._to_places(gradients))
@@ -76,10 +84,11 @@ class ConditionalMap:
             by_change.weights.addcmul_(by_change.intercepts, changes.intercepts)
             by_change.weights.mul_(torch.where(shares < 1 / LEAST_WEIGHT, -shares, 0.0))
             torch.mul(adjoint, noise, out=by_change.log_sds).sub_(1)
-            through_map = self._to_axes.mT @ self._splines.by_axis((self._table.mT @ flat) * knot_derivatives)
-            return self._to_rows(gradients.mT[self._followed] + through_map, adjoint.mul_(sds))
+            through_map = self._splines.by_axis((self._table.mT @ flat) * knot_derivatives)
+            by_place = through_map.addmm_(self._directions.mT, gradients.mT[self.followed])
+            return self._to_rows(by_place.mul_(places.slopes).sub_(places.bends), adjoint.mul_(sds))
 
-        points = self._to_rows(followed, offsets).add_(self._origin)
+        points = self._to_rows(self._directions @ places.values, offsets).add_(self.origin)
         return Mapped(points, log_determinant, pull)
 
     def _to_places(self, rows: Tensor) -> Tensor:
@@ -87,9 +96,9 @@ class ConditionalMap:
         return columns.index_copy_(0, self._places, rows.mT.contiguous().index_select(0, self._free))
 
     def _to_rows(self, followed: Tensor, columns: Tensor) -> Tensor:
-        whole = columns.new_empty(len(self._origin), columns.shape[1])
+        whole = columns.new_empty(len(self.origin), columns.shape[1])
         whole.index_copy_(0, self._free, columns.index_select(0, self._places))
-        return whole.index_copy_(0, self._followed, followed).mT.contiguous()
+        return whole.index_copy_(0, self.followed, followed).mT.contiguous()
 
     def _change_at(self, knot: Knot, centre: Knot) -> Tensor:
         """One column of the table."""

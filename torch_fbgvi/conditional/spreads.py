@@ -8,6 +8,7 @@ are scored again.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,14 +38,23 @@ class _Selection:
 SELECTION = _Selection()
 
 
-def find_spreads(target: Target, mean: Tensor, factor: Factor, generator: torch.Generator, clock: Clock) -> list[int]:
-    """The coordinates to follow, the most important first, judged around the Gaussian N(`mean`, L Lᵀ)."""
+class Spreads(NamedTuple):
+    """The coordinates to follow, the most important first."""
+
+    indices: Tensor
+    strength: float
+    """The highest of their scores, or zero."""
+
+
+def find_spreads(target: Target, mean: Tensor, factor: Factor, generator: torch.Generator, clock: Clock) -> Spreads:
+    """Judged around the Gaussian N(`mean`, L Lᵀ)."""
     white = normal(SELECTION.pairs, target.dim, generator, mean.dtype)
     held = mean.new_zeros(0, target.dim)
     bends = _bends(target, mean, factor, white)
     variances = factor.marginal_sds().square()
     preference = _preference(target, mean)
     followed: list[int] = []
+    strength = 0.0
     rejections = 0
     while len(followed) < min(SELECTION.most_followed, target.dim // 2) and rejections < SELECTION.most_rejections:
         clock.check()
@@ -58,13 +68,15 @@ def find_spreads(target: Target, mean: Tensor, factor: Factor, generator: torch.
         with_candidate = torch.cat([held, direction[None]])
         bends_of_others = _bends(target, mean, factor, _without(white, with_candidate))
         # The first score also counts the candidate's own skew, and its own dependence on a spread.
-        if _score(bends_of_others @ direction) >= SELECTION.least_score:
+        clean_score = float(_score(bends_of_others @ direction))
+        if clean_score >= SELECTION.least_score:
+            strength = max(strength, clean_score)
             followed.append(int(index))
             held, bends = with_candidate, bends_of_others
             variances = variances - factor.color(direction).square()
         else:
             rejections += 1
-    return followed
+    return Spreads(torch.tensor(followed, dtype=torch.long, device=mean.device), strength)
 
 
 def _bends(target: Target, mean: Tensor, factor: Factor, white: Tensor) -> Tensor:

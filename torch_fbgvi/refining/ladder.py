@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -14,17 +15,29 @@ from ..engine.target import Target
 from ..engine.verification import VERIFIED_DRAWS
 from ..families.draws import normal
 from ..potentials.base import Potential
-from ..sampling.adequacy import MANY_DIMS, MAX_ERROR, Adequacy, examine
+from ..sampling.adequacy import MANY_DIMS, MAX_ERROR, first_pool, judge
+from ..sampling.importance import Pool
 from ..solvers.modes import Mode, Modes, Survey, weigh_modes
 from . import mixture
 from .answer import Answer
-from .chains import ChainRun
+from .following import Follower
 from .progress import Progress
-from .weighting import correct
+from .weighting import correct_gaussian
 
-# The Gaussian stands as it is while its errors are within this share of what the verdict allows.
-GAUSSIAN_SHARE = 0.7
 
+@dataclass(frozen=True)
+class _Shortcuts:
+    gaussian_share: float = 0.7
+    """The Gaussian stands as it is while its errors are within this share of what the verdict allows."""
+    promising_share: float = 0.4
+    strong_spread: float = 0.7
+    """It is not examined if less than that share of its first draws is effective, and a spread scores this much."""
+
+
+SHORTCUTS = _Shortcuts()
+
+
+_NOT_GOOD_ENOUGH = "the Gaussian is not good enough"
 _STOPPED = {"interrupted": "it was interrupted", "max_seconds": "its time ran out"}
 FIT_FURTHER = "fit_further"
 """The status of a refinement that gave way, because a better fit is the cheaper next step."""
@@ -68,7 +81,7 @@ class _Ladder:
         self._clock = clock
         self._progress = progress
         self._gaussian = Answer("Gaussian", "it has not been checked", {})
-        self._chains: ChainRun | None = None
+        self._follower: Follower | None = None
 
     def run(self) -> tuple[Answer, str]:
         try:
@@ -86,27 +99,37 @@ class _Ladder:
 
     def _single(self) -> Answer:
         start = self._start
-        adequacy = self._examine(self._potential, start.mode, self._seed)
-        errors = adequacy.errors
-        error = max(errors.mean, errors.log_sd)
-        evidence = {"error": error, "witness": adequacy.witness}
-        self._gaussian = Answer("Gaussian", "the Gaussian is not good enough", evidence)
+        self._follower = Follower(self._potential, start.mode, self._seed, self._clock, self._progress)
+        if answer := self._near_gaussian(self._follower):
+            return answer
+        if self._follower.pilot() > start.better_fit_gradients and start.mode.factor.family.misses_correlations:
+            raise _FitFurtherError
+        return self._follower.finish()
+
+    def _near_gaussian(self, follower: Follower) -> Answer | None:
+        """The Gaussian or its weighted draws, if either is good enough."""
+        start = self._start
+        pool = self._first_pool(self._potential, start.mode, self._seed)
+        is_promising = pool.weights.effective_draws >= SHORTCUTS.promising_share * len(pool)
+        if not is_promising and follower.spreads.strength >= SHORTCUTS.strong_spread:
+            self._gaussian = self._gaussian._replace(doubt=_NOT_GOOD_ENOUGH)
+            return None
+
+        adequacy = judge(pool, self._seed, self._clock)
+        error = max(adequacy.errors.mean, adequacy.errors.log_sd)
+        self._gaussian = Answer("Gaussian", _NOT_GOOD_ENOUGH, {"error": error, "witness": adequacy.witness})
         # Among many coordinates the largest error is mostly noise. Only a converged fit is given that excuse.
-        is_large = len(start.mode.mean) >= MANY_DIMS
-        believed_error = errors.least if is_large and start.converged else error
-        if adequacy.adequate and believed_error <= GAUSSIAN_SHARE * MAX_ERROR and (start.converged or not is_large):
-            pool = adequacy.pool
+        is_large = self._potential.dim >= MANY_DIMS
+        believed_error = adequacy.errors.least if is_large else error
+        is_close = adequacy.adequate and believed_error <= SHORTCUTS.gaussian_share * MAX_ERROR
+        if is_close and (start.converged or not is_large):
             estimate = None if pool.weights.collapsed else pool.log_evidence()
             return self._gaussian._replace(doubt="").with_log_evidence(estimate)
-        if weighted := correct(adequacy.pool):
+        if weighted := correct_gaussian(pool):
             return weighted
         if adequacy.adequate and is_large and start.better_fit_gradients < math.inf:
             raise _FitFurtherError
-        del adequacy
-        self._chains = ChainRun(self._potential, start.mode, self._seed, self._clock, self._progress)
-        if self._chains.pilot() > start.better_fit_gradients and start.mode.factor.family.misses_correlations:
-            raise _FitFurtherError
-        return self._chains.finish()
+        return None
 
     def _mixture(self, modes: list[Mode]) -> Answer:
         self._gaussian = self._gaussian._replace(doubt="the Gaussian covers only one of several modes")
@@ -114,20 +137,20 @@ class _Ladder:
         for index, mode in enumerate(modes):
             part = mixture.Part(self._potential, modes, index)
             seed = derive_seed(self._seed, index)
-            answer = correct(self._examine(part, mode, seed).pool)
+            answer = correct_gaussian(self._first_pool(part, mode, seed))
             if answer is None:
-                chains = ChainRun(part, mode, seed, self._clock, self._progress)
-                chains.pilot()
-                answer = chains.finish()
+                follower = Follower(part, mode, seed, self._clock, self._progress)
+                follower.pilot()
+                answer = follower.finish()
             answers.append(answer)
         return mixture.join(answers, modes, self._seed)
 
-    def _examine(self, target: Target, mode: Mode, seed: int) -> Adequacy:
+    def _first_pool(self, target: Target, mode: Mode, seed: int) -> Pool:
         self._progress.stage("importance sampling")
-        return examine(target, mode.mean, mode.factor, None, seed, self._clock)
+        return first_pool(target, mode.mean, mode.factor, seed, self._clock)
 
     def _best_so_far(self) -> Answer:
-        return (self._chains and self._chains.best_so_far()) or self._gaussian
+        return (self._follower and self._follower.best_so_far()) or self._gaussian
 
 
 def cut_short(answer: Answer, status: str) -> Answer:

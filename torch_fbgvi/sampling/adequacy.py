@@ -65,13 +65,27 @@ def examine(
     potential: Target, mean: Tensor, factor: Factor, num_draws: int | None, seed: int, clock: Clock
 ) -> Adequacy:
     """Judge N(mean, L Lᵀ), on `num_draws` draws or on as many as it takes."""
+    if num_draws is None:
+        return judge(first_pool(potential, mean, factor, seed, clock), seed, clock)
+    count = max(FEWEST_DRAWS, min(num_draws, KEPT_NUMBERS // len(mean)))
+    return judge(Pool(potential, Proposal.around(mean, factor, True, count, seed), clock), seed, clock, count)
+
+
+def first_pool(potential: Target, mean: Tensor, factor: Factor, seed: int, clock: Clock) -> Pool:
+    """The Gaussian's own draws seldom reach the tails that it misses, so these have heavier ones."""
+    count = min(FIRST_DRAWS, _most_draws(len(mean)))
+    return Pool(potential, Proposal.around(mean, factor, True, count, seed), clock)
+
+
+def _most_draws(dim: int) -> int:
+    return max(FEWEST_DRAWS, min(MOST_DRAWS, MOST_NUMBERS // dim))
+
+
+def judge(pool: Pool, seed: int, clock: Clock, most: int | None = None) -> Adequacy:
+    """Judge the Gaussian that `pool` is drawn around. It grows while the verdict is unclear, up to `most` draws."""
+    potential, mean, factor = pool.potential, pool.proposal.mean, pool.proposal.factor
     dim = len(mean)
-    most = min(MOST_DRAWS, MOST_NUMBERS // dim) if num_draws is None else min(num_draws, KEPT_NUMBERS // dim)
-    most = max(most, FEWEST_DRAWS)
-    # The Gaussian's own draws seldom reach the tails that it misses, so the moments come from heavier ones.
-    pool = Pool(
-        potential, Proposal.around(mean, factor, True, most if num_draws else min(FIRST_DRAWS, most), seed), clock
-    )
+    most = most or _most_draws(dim)
     while True:
         errors, collapsed, more = _weighted_errors(pool), pool.weights.collapsed, len(pool) > FIRST_DRAWS
         if len(pool) >= most or (errors.most <= MAX_ERROR and not collapsed):

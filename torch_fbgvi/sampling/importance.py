@@ -104,10 +104,11 @@ class Proposal:
         tail = math.sqrt(TAIL_WEIGHT / math.sqrt(len(mean))) if heavy else 0.0
         return cls(mean, factor, tail, count, (seed, "importance", heavy))
 
-    def blocks(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    def blocks(self, most_rows: int = CACHED_NUMBERS) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """z, of shape (n, d), and the log densities at each x of the proposal and of the Gaussian."""
         dim, generator, dtype = len(self.mean), make_generator(self.mean.device, *self.keys), self.mean.dtype
-        size, peak = max(MIN_PAIRS, CACHED_NUMBERS // dim), self.factor.log_density(torch.zeros_like(self.mean))
+        size = min(most_rows, max(MIN_PAIRS, CACHED_NUMBERS // dim))
+        peak = self.factor.log_density(torch.zeros_like(self.mean))
         for start in range(0, self.count, size):
             # Each term has digits enough in float32. Only their sums need more.
             white = normal(min(size, self.count - start), dim, generator, torch.float32)
@@ -141,11 +142,19 @@ def compact(offsets: Tensor) -> Tensor:
     return offsets.float() if offsets.shape[-1] > LARGE_DIM else offsets
 
 
+class Weighted(NamedTuple):
+    """One block of a pool."""
+
+    offsets: Tensor
+    logs: Tensor
+    gaussian_logs: Tensor
+
+
 class Pool:
     """Weighted draws from a proposal, to which more can be added.
 
     Attributes:
-        offsets: From the proposal's mean, of shape (n, d).
+        offsets: From `centre`, of shape (n, d).
         logs: log(exp(-V) / proposal) at each.
         gaussian_logs: The same with the Gaussian in the place of exp(-V). They serve as a control variate.
     """
@@ -158,15 +167,18 @@ class Pool:
     def __len__(self) -> int:
         return len(self.logs)
 
+    @property
+    def centre(self) -> Tensor:
+        """The point from which the draws are kept as offsets."""
+        return self.proposal.mean
+
     def grow(self, count: int) -> None:
         """Add draws until there are `count`."""
         more = replace(self.proposal, count=count - len(self), keys=(*self.proposal.keys, len(self)))
         parts = [(self.offsets, self.logs, self.gaussian_logs)]
-        for white, log_density, gaussian in more.blocks():
+        for offsets, logs, gaussian_logs in self._weigh(more):
             self._clock.check()
-            offsets = more.factor.color(white)
-            logs = -self.potential.values(more.mean + offsets) - log_density
-            parts.append((compact(offsets), logs, gaussian - log_density))
+            parts.append((compact(offsets), logs, gaussian_logs))
         self.offsets, self.logs, self.gaussian_logs = map(torch.cat, zip(*parts, strict=True))
         self.weights = smooth(self.logs)
 
@@ -191,6 +203,12 @@ class Pool:
             white = white - first
             mean, factor = mean + factor.color(first), factor.recolored(factor.outer(column * white, white))
         return Pool(self.potential, Proposal(mean, factor, self.proposal.tail, count, (*keys, "adapted")), self._clock)
+
+    def _weigh(self, proposal: Proposal) -> Iterator[Weighted]:
+        for white, log_density, gaussian in proposal.blocks():
+            offsets = proposal.factor.color(white)
+            logs = -self.potential.values(proposal.mean + offsets) - log_density
+            yield Weighted(offsets, logs, gaussian - log_density)
 
 
 def choose(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:

@@ -1,0 +1,192 @@
+"""Draws of one mode that its own Gaussian cannot give: under the conditional Gaussian, or by plain chains.
+
+Wherever the density shows spreads to follow, the conditional Gaussian is built, and built again if the draws show
+that it was misplaced. Its draws are weighted if that is efficient, and moved by HMC otherwise. If a pilot of those
+chains promises a long run, plain chains under the fitted Gaussian get a pilot too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..basics.clock import Clock
+from ..basics.tensors import derive_seed, make_generator
+from ..conditional.build import Guess, build
+from ..conditional.knots import ConditionalFits, find_pattern
+from ..conditional.map import ConditionalMap
+from ..conditional.pool import ConditionalPool
+from ..conditional.spreads import Spreads, find_spreads
+from ..engine.coordinates import Map, Transformed
+from ..engine.target import Target
+from ..sampling.budget import wanted_draws
+from ..sampling.evidence import log_evidence
+from ..sampling.preconditioner import Affine, Preconditioner
+from ..sampling.sampler import Sampler
+from ..solvers.modes import Mode
+from .answer import Answer
+from .progress import Progress
+from .weighting import correct
+
+PLAIN_CHAINS = "HMC"
+CONDITIONAL_CHAINS = "conditional Gaussian and HMC"
+CONDITIONAL_WEIGHTS = "conditional Gaussian and importance sampling"
+
+
+@dataclass(frozen=True)
+class _Choice:
+    first_draws: int = 256
+    """The weighted draws that judge a map."""
+    good_gradients: float = 15.0
+    """A map that gives an effective draw for this many gradients is kept without looking further."""
+    poor_gradients: float = 50.0
+    """Only a conditional map that needs more than this is compared with plain chains."""
+    plain_advantage: float = 1.5
+    """The factor that those must then save. Their pilot flatters them, since it seldom enters a funnel."""
+    most_builds: int = 3
+    misplaced_sds: float = 1.5
+    too_narrow: float = 2.0
+    """A map is built again if its marginal was this far off, in its own sds, or too narrow by this factor."""
+
+
+CHOICE = _Choice()
+
+
+class _Candidate(NamedTuple):
+    method: str
+    sampler: Sampler
+
+    def gradients_per_draw(self) -> float:
+        sampler = self.sampler
+        gradients = sampler.draws.length * sampler.chains.mean_steps * len(sampler.chains)
+        return gradients / sampler.mixing().effective_draws
+
+    def answer(self) -> Answer:
+        draws, found = self.sampler.draws, self.sampler.mixing()
+        evidence = {
+            "effective_sample_size": found.effective_draws,
+            "r_hat": found.r_hat,
+            "num_divergences": draws.num_divergences,
+            "num_chains": draws.num_chains,
+        }
+        offsets = draws.offsets().flatten(0, 1)
+        return Answer(self.method, self.sampler.fault(), evidence, draws.centre, offsets, None, draws.statistics())
+
+
+class Follower:
+    """Call `pilot`, and then `finish`. If either is interrupted, `best_so_far` may still have an answer."""
+
+    def __init__(self, target: Target, mode: Mode, seed: int, clock: Clock, progress: Progress) -> None:
+        self._target = target
+        self._mode = mode
+        self._seed = seed
+        self._clock = clock
+        self._progress = progress
+        self._generator = make_generator(mode.mean.device, seed, "chains")
+        self._weighted: Answer | None = None
+        self._best: _Candidate | None = None
+
+    @cached_property
+    def spreads(self) -> Spreads:
+        """The coordinates to follow."""
+        return find_spreads(self._target, self._mode.mean, self._mode.factor, self._generator, self._clock)
+
+    def pilot(self) -> float:
+        """Choose the means, and return the gradients that finishing would take."""
+        self._progress.stage("following the spreads")
+        if len(self.spreads.indices):
+            self._try_conditional()
+        if self._weighted is not None and not self._weighted.doubt:
+            return 0.0
+        if self._best is None or self._best.gradients_per_draw() > CHOICE.poor_gradients:
+            mean, factor = self._mode.mean, self._mode.factor
+            self._try_chains(PLAIN_CHAINS, Affine(mean, factor), Preconditioner.identity(mean), CHOICE.plain_advantage)
+        assert self._best is not None
+        return self._best.sampler.gradients_needed()
+
+    def finish(self) -> Answer:
+        """Sample by the means that was chosen."""
+        if self._weighted is not None and not self._weighted.doubt:
+            return self._weighted
+        assert self._best is not None
+        self._progress.stage(self._best.method, wanted_draws(self._target.dim))
+        self._best.sampler.finish()
+        answer = self._best.answer()
+        self._progress.draws(answer.evidence["effective_sample_size"])
+        return answer if answer.doubt else answer.with_log_evidence(log_evidence(self._best.sampler, self._clock))
+
+    def best_so_far(self) -> Answer | None:
+        """The draws that are worth most, if there are any."""
+        answers = [] if self._weighted is None else [self._weighted]
+        if self._best is not None and self._best.sampler.keep_best():
+            answers.append(self._best.answer())
+        return max(answers, key=lambda answer: answer.evidence["effective_sample_size"], default=None)
+
+    def _try_conditional(self) -> None:
+        followed, (mean, factor, *_) = self.spreads.indices, self._mode
+        pattern = find_pattern(self._target, followed, mean)
+        if pattern is None:
+            return
+        fits = ConditionalFits(self._target, followed, pattern, self._seed, self._clock)
+        guess: Guess | None = Guess(mean, factor.marginal_sds()[followed].square().diag())
+        for attempt in range(1, CHOICE.most_builds + 1):
+            change = guess and build(fits, guess, factor.conditional_sds())
+            if change is None:
+                return
+            guess = self._try_map(change, derive_seed(self._seed, attempt), is_last=attempt == CHOICE.most_builds)
+
+    def _try_map(self, change: ConditionalMap, seed: int, is_last: bool) -> Guess | None:
+        """Weight its draws, or run a pilot of chains. The result is where to build again, if that would help."""
+        followed = change.followed
+        pool = ConditionalPool.first(self._target, change, CHOICE.first_draws, seed, self._clock)
+        preconditioner = Preconditioner.identity(change.origin)
+        if pool.can_adapt():
+            moments = pool.followed_moments()
+            if _is_misplaced(*moments) and not is_last:
+                return _guess(pool.centre, pool.offsets, pool.weights.normalized, followed)
+            preconditioner = Preconditioner.of_marginal(change.origin, followed, *moments)
+
+        wanted = wanted_draws(self._target.dim)
+        self._progress.stage(CONDITIONAL_WEIGHTS, wanted)
+        for self._weighted in correct(pool, CONDITIONAL_WEIGHTS, wanted):  # noqa: B020
+            self._progress.draws(self._weighted.evidence["effective_sample_size"])
+            if not self._weighted.doubt:
+                return None
+        del pool
+
+        latest = self._try_chains(CONDITIONAL_CHAINS, change, preconditioner)
+        draws = latest.sampler.draws
+        white = draws.with_gradients()[0][:, followed]
+        is_good = latest.gradients_per_draw() <= CHOICE.good_gradients
+        if is_good or not _is_misplaced(white.mean(0), white.mT.cov().view(len(followed), -1)):
+            return None
+        offsets = draws.offsets().flatten(0, 1)
+        return _guess(draws.centre, offsets, draws.centre.new_full((len(offsets),), 1 / len(offsets)), followed)
+
+    def _try_chains(self, method: str, change: Map, first: Preconditioner, advantage: float = 1.0) -> _Candidate:
+        """Run a pilot, and keep it if it beats the best by the factor `advantage`."""
+        self._progress.stage(f"warming up {method}")
+        target = Transformed(self._target, change)
+        sampler = Sampler(target, first, self.spreads.indices, self._generator, self._clock, self._progress.draws)
+        candidate = _Candidate(method, sampler)
+        self._best = self._best or candidate
+        sampler.pilot()
+        if advantage * candidate.gradients_per_draw() < self._best.gradients_per_draw():
+            self._best = candidate
+        return candidate
+
+
+def _is_misplaced(mean: Tensor, covariance: Tensor) -> bool:
+    """Whether these moments are far from those of the standard normal that the map expects."""
+    widest = torch.linalg.eigvalsh(covariance)[-1].sqrt()
+    return bool(mean.abs().max() > CHOICE.misplaced_sds or widest > CHOICE.too_narrow)
+
+
+def _guess(centre: Tensor, offsets: Tensor, weights: Tensor, followed: Tensor) -> Guess:
+    mean = weights.to(offsets) @ offsets
+    centred = (offsets[:, followed] - mean[followed]).to(weights)
+    return Guess(centre + mean, centred.mT * weights @ centred)
