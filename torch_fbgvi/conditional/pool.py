@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ..basics.clock import Clock
 from ..engine.target import Target
@@ -24,7 +25,14 @@ class _Caution:
     """Of the followed coordinates, whose profiles leave out how they interact."""
     draws_to_adapt: int = 10
     """Effective ones, for each followed coordinate and for one more."""
-    block_numbers: int = 2**19
+    trend_share: float = 0.8
+    """A trend is fitted to this share of the draws. The lowest weights are the map's own errors."""
+    least_precision: float = 0.04
+    longest_shift: float = 6.0
+    """A trend is believed no further than this, in the map's own sds."""
+    lost_nats: float = 6.0
+    """Where typical weights are this far below those elsewhere, the mass is in draws that are too rare to be seen."""
+    block_numbers: int = 2**20
     """The entries of the map in one call, so that they stay in the cache."""
 
 
@@ -70,14 +78,47 @@ class ConditionalPool(Pool):
         centred = followed - mean
         return mean, centred.mT * weights @ centred
 
+    def followed_trend(self) -> tuple[Tensor, Tensor]:
+        """The same from a quadratic fit to the log weights, which also sees mass that lies beyond the draws."""
+        white = torch.cat(self._followed)
+        count = min(int(CAUTION.trend_share * len(self)), int(self.logs.isfinite().sum()))
+        best = self.logs.topk(count).indices
+        heights = self.logs[best] + self._followed_log_density(white[best])
+        slope, precision = _fit_quadratic(white[best], heights)
+        values, axes = torch.linalg.eigh(precision)
+        covariance = axes / values.clamp(min=CAUTION.least_precision) @ axes.mT
+        shift = covariance @ slope
+        return shift * (CAUTION.longest_shift / shift.norm()).clamp(max=1.0), covariance
+
+    def lost_share(self) -> float:
+        """How much of the followed coordinates' posterior lies where the weights are so low that they could hide mass.
+
+        Where the map is poor, nearly all the weights are tiny, so neither k-hat nor the effective draws show it.
+        """
+        white = torch.cat(self._followed)
+        mean, covariance = self.followed_moments()
+        distances = ((white - mean) @ torch.linalg.pinv(covariance, hermitian=True) * (white - mean)).sum(1)
+        expected = -distances / 2 - self._followed_log_density(white)
+        shares = expected.softmax(0)
+        shortfalls = expected - self.logs
+        is_lost = self.logs.isfinite() & (shortfalls > shortfalls.median() + CAUTION.lost_nats)
+        return float(shares[is_lost].sum())
+
     def can_adapt(self) -> bool:
         return self.weights.effective_draws >= CAUTION.draws_to_adapt * (len(self._change.followed) + 1)
 
-    def adapted(self, count: int) -> ConditionalPool:
+    def adapted(self, count: int) -> Self:
         mean, covariance = self.followed_moments()
         proposal = replace(self.proposal, count=count, keys=(*self.proposal.keys, "adapted"))
         moments = mean, CAUTION.widening * torch.linalg.cholesky(covariance)
-        return ConditionalPool(self.potential, self._change, proposal, moments, self._clock)
+        return type(self)(self.potential, self._change, proposal, moments, self._clock)
+
+    def _followed_log_density(self, followed: Tensor) -> Tensor:
+        """Under the proposal, up to a constant."""
+        mean, root = self._moments
+        tail = self.proposal.tail
+        bent = tail * torch.linalg.solve_triangular(root.mT, followed - mean, upper=True, left=False)
+        return -((bent.asinh() / tail).square() + bent.square().log1p()).sum(1) / 2
 
     def _weigh(self, proposal: Proposal) -> Iterator[Weighted]:
         change, (mean, root) = self._change, self._moments
@@ -90,3 +131,15 @@ class ConditionalPool(Pool):
             is_usable = logs.isfinite()
             offsets = mapped.points.sub_(self.centre).masked_fill_(~is_usable[:, None], 0.0)
             yield Weighted(offsets, logs.masked_fill_(~is_usable, -torch.inf), gaussian - log_density)
+
+
+def _fit_quadratic(points: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:
+    """The g and P for which c + gᵀx - xᵀPx / 2 fits best. What the points leave open stays at a standard normal."""
+    count, dim = points.shape
+    rows, columns = torch.triu_indices(dim, dim, device=points.device)
+    features = torch.cat([points.new_ones(count, 1), points, points[:, rows] * points[:, columns]], 1)
+    excess = heights + points.square().sum(1) / 2
+    gram = features.mT @ features + points.new_ones(features.shape[1]).diag()
+    fitted = torch.linalg.solve(gram, features.mT @ (excess - excess.mean()))
+    upper = points.new_zeros(dim, dim).index_put_((rows, columns), fitted[1 + dim :])
+    return fitted[1 : 1 + dim], points.new_ones(dim).diag() - upper - upper.mT

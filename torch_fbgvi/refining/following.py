@@ -30,11 +30,10 @@ from ..sampling.sampler import Sampler
 from ..solvers.modes import Mode
 from .answer import Answer
 from .progress import Progress
-from .weighting import correct
+from .weighting import CONDITIONAL_WEIGHTS, correct_conditional
 
 PLAIN_CHAINS = "HMC"
 CONDITIONAL_CHAINS = "conditional Gaussian and HMC"
-CONDITIONAL_WEIGHTS = "conditional Gaussian and importance sampling"
 
 
 @dataclass(frozen=True)
@@ -47,9 +46,9 @@ class _Choice:
     """Only a conditional map that needs more than this is compared with plain chains."""
     plain_advantage: float = 1.5
     """The factor that those must then save. Their pilot flatters them, since it seldom enters a funnel."""
-    most_builds: int = 3
-    misplaced_sds: float = 1.5
-    too_narrow: float = 2.0
+    most_builds: int = 4
+    misplaced_sds: float = 1.0
+    too_narrow: float = 1.5
     """A map is built again if its marginal was this far off, in its own sds, or too narrow by this factor."""
 
 
@@ -100,7 +99,7 @@ class Follower:
         self._progress.stage("following the spreads")
         if len(self.spreads.indices):
             self._try_conditional()
-        if self._weighted is not None and not self._weighted.doubt:
+        if self._has_weighted_answer():
             return 0.0
         if self._best is None or self._best.gradients_per_draw() > CHOICE.poor_gradients:
             mean, factor = self._mode.mean, self._mode.factor
@@ -113,7 +112,7 @@ class Follower:
         if self._weighted is not None and not self._weighted.doubt:
             return self._weighted
         assert self._best is not None
-        self._progress.stage(self._best.method, wanted_draws(self._target.dim))
+        self._progress.stage(self._best.method, wanted_draws(self._target))
         self._best.sampler.finish()
         answer = self._best.answer()
         self._progress.draws(answer.evidence["effective_sample_size"])
@@ -143,29 +142,39 @@ class Follower:
         """Weight its draws, or run a pilot of chains. The result is where to build again, if that would help."""
         followed = change.followed
         pool = ConditionalPool.first(self._target, change, CHOICE.first_draws, seed, self._clock)
-        preconditioner = Preconditioner.identity(change.origin)
-        if pool.can_adapt():
-            moments = pool.followed_moments()
-            if _is_misplaced(*moments) and not is_last:
-                return _guess(pool.centre, pool.offsets, pool.weights.normalized, followed)
-            preconditioner = Preconditioner.of_marginal(change.origin, followed, *moments)
-
-        wanted = wanted_draws(self._target.dim)
-        self._progress.stage(CONDITIONAL_WEIGHTS, wanted)
-        for self._weighted in correct(pool, CONDITIONAL_WEIGHTS, wanted):  # noqa: B020
-            self._progress.draws(self._weighted.evidence["effective_sample_size"])
-            if not self._weighted.doubt:
+        moments = pool.followed_trend()
+        if not _is_misplaced(*moments):
+            moments = self._try_weights(pool)
+            if self._has_weighted_answer():
                 return None
         del pool
+        if _is_misplaced(*moments) and not is_last:
+            return _guess_from_moments(change, *moments)
 
-        latest = self._try_chains(CONDITIONAL_CHAINS, change, preconditioner)
+        first = Preconditioner.of_marginal(change.origin, followed, *moments)
+        latest = self._try_chains(CONDITIONAL_CHAINS, change, first)
         draws = latest.sampler.draws
         white = draws.with_gradients()[0][:, followed]
         is_good = latest.gradients_per_draw() <= CHOICE.good_gradients
         if is_good or not _is_misplaced(white.mean(0), white.mT.cov().view(len(followed), -1)):
             return None
-        offsets = draws.offsets().flatten(0, 1)
-        return _guess(draws.centre, offsets, draws.centre.new_full((len(offsets),), 1 / len(offsets)), followed)
+        return _guess_from_draws(draws.centre, draws.offsets().flatten(0, 1), followed)
+
+    def _try_weights(self, first: ConditionalPool) -> tuple[Tensor, Tensor]:
+        """Weight draws until they pass, fail, or show the map to be misplaced. The result is the followed moments."""
+        self._progress.stage(CONDITIONAL_WEIGHTS, wanted_draws(self._target))
+        moments = first.followed_trend()
+        for answer, pool in correct_conditional(first):
+            self._weighted = answer
+            self._progress.draws(answer.evidence["effective_sample_size"])
+            moments = pool.followed_moments() if pool.can_adapt() else moments
+            if _is_misplaced(*moments):
+                self._weighted = answer._replace(doubt="the conditional Gaussian is not yet in its place")
+                break
+        return moments
+
+    def _has_weighted_answer(self) -> bool:
+        return self._weighted is not None and not self._weighted.doubt
 
     def _try_chains(self, method: str, change: Map, first: Preconditioner, advantage: float = 1.0) -> _Candidate:
         """Run a pilot, and keep it if it beats the best by the factor `advantage`."""
@@ -186,7 +195,15 @@ def _is_misplaced(mean: Tensor, covariance: Tensor) -> bool:
     return bool(mean.abs().max() > CHOICE.misplaced_sds or widest > CHOICE.too_narrow)
 
 
-def _guess(centre: Tensor, offsets: Tensor, weights: Tensor, followed: Tensor) -> Guess:
-    mean = weights.to(offsets) @ offsets
-    centred = (offsets[:, followed] - mean[followed]).to(weights)
-    return Guess(centre + mean, centred.mT * weights @ centred)
+def _guess_from_moments(change: ConditionalMap, mean: Tensor, covariance: Tensor) -> Guess:
+    """The image under the map of these moments of its followed coordinates, by the unscented transform."""
+    spread = len(mean) ** 0.5 * torch.linalg.cholesky(covariance).mT
+    white = change.origin.new_zeros(2 * len(mean), len(change.origin))
+    white[:, change.followed] = mean + torch.cat([spread, -spread])
+    return _guess_from_draws(change.origin, change.forward(white).points - change.origin, change.followed)
+
+
+def _guess_from_draws(centre: Tensor, offsets: Tensor, followed: Tensor) -> Guess:
+    mean = offsets.mean(0)
+    centred = (offsets[:, followed] - mean[followed]).to(centre)
+    return Guess(centre + mean, centred.mT @ centred / len(centred))

@@ -17,13 +17,15 @@ from .mixing import SUPERCHAINS
 class _Accuracy:
     """In effective draws of the worst coordinate."""
 
-    wanted: float = 900.0
-    """Three Monte Carlo errors of a mean are then 0.1 sd."""
-    passing: float = 500.0
-    """What a run that has spent its budget must still have."""
+    wanted: float = 700.0
+    """The Monte Carlo error of a mean is then under 0.04 sd."""
     small_dim: int = 32
-    wanted_if_small: float = 2000.0
-    """Draws of a small model cost little beside the warm-up."""
+    wanted_if_small: float = 1000.0
+    wanted_if_cheap: float = 3000.0
+    cheap_bytes: int = 2**27
+    """Draws go on up to that number while all of them together take no more work than this."""
+    passing_share: float = 0.7
+    """Of those wanted, what a run that has spent its budget must still have."""
 
 
 @dataclass(frozen=True)
@@ -46,15 +48,16 @@ ACCURACY = _Accuracy()
 WORK = _Work()
 
 
-def wanted_draws(dim: int) -> float:
-    """The effective draws at which chains stop, as far as memory allows."""
-    wanted = ACCURACY.wanted_if_small if dim <= ACCURACY.small_dim else ACCURACY.wanted
-    return min(wanted, most_draws(dim) / 3)
+def wanted_draws(target: Target, points_per_draw: float = math.inf) -> float:
+    """The effective draws at which to stop, as far as memory allows, if each takes this many points of the model."""
+    fewest = ACCURACY.wanted_if_small if target.dim <= ACCURACY.small_dim else ACCURACY.wanted
+    cheap = 0.0 if target.cost.looped else ACCURACY.cheap_bytes / (points_per_draw * _point_bytes(target))
+    return min(max(fewest, min(cheap, ACCURACY.wanted_if_cheap)), most_draws(target.dim) / 3)
 
 
-def passing_draws(dim: int) -> float:
+def passing_draws(target: Target) -> float:
     """The fewest that are called reliable."""
-    return wanted_draws(dim) * ACCURACY.passing / ACCURACY.wanted
+    return ACCURACY.passing_share * wanted_draws(target)
 
 
 def num_chains(target: Target) -> int:

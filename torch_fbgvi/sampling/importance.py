@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
+from typing_extensions import Self
 
 from ..basics.clock import Clock
 from ..basics.errors import FitError, warn
@@ -194,7 +195,7 @@ class Pool:
         """Whether there are effective draws enough to estimate a covariance."""
         return self.weights.effective_draws >= ADAPTATION_DRAWS_PER_DIM * len(self.proposal.mean)
 
-    def adapted(self, count: int) -> Pool:
+    def adapted(self, count: int) -> Self:
         """Fresh draws, from a proposal with the weighted mean and covariance of these if it `can_adapt`."""
         mean, factor, keys = self.proposal.mean, self.proposal.factor, self.proposal.keys
         if self.can_adapt():
@@ -202,7 +203,8 @@ class Pool:
             first = (column * white).sum(0)
             white = white - first
             mean, factor = mean + factor.color(first), factor.recolored(factor.outer(column * white, white))
-        return Pool(self.potential, Proposal(mean, factor, self.proposal.tail, count, (*keys, "adapted")), self._clock)
+        proposal = Proposal(mean, factor, self.proposal.tail, count, (*keys, "adapted"))
+        return type(self)(self.potential, proposal, self._clock)
 
     def _weigh(self, proposal: Proposal) -> Iterator[Weighted]:
         for white, log_density, gaussian in proposal.blocks():

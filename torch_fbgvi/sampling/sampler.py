@@ -92,7 +92,7 @@ class Sampler:
         starts = starts.repeat_interleave(budget.num_chains(target) // SUPERCHAINS, 0)
         self.chains = Chains(target, preconditioner, starts, generator)
         self.chains.path = TUNING.first_path
-        self.wanted = budget.wanted_draws(target.dim)
+        self.wanted = budget.wanted_draws(target)
         self.draws = Draws(self.chains.position)
         self._earlier = self.draws
         self._leading = leading
@@ -121,13 +121,13 @@ class Sampler:
             needed = self._transitions_needed()
             can_start_again = affordable > 2 * self.draws.length
             if can_start_again and (self._is_curable() or needed > SCHEDULE.retuning_ratio * self._transitions):
-                length = self._transitions
+                length = min(self._transitions // 2, needed + self.draws.length)
                 self._retune()
             elif needed:
-                length = min(needed, 4 * self.draws.length)
+                length = min(needed, 2 * self.draws.length)
             else:
                 return
-            self._advance(max(SCHEDULE.least_round // 2, min(length, affordable)))
+            self._advance(max(SCHEDULE.least_round - self.draws.length, SCHEDULE.settling, min(length, affordable)))
 
     def gradients_needed(self) -> float:
         """What `finish` would cost at the present rate."""
@@ -152,7 +152,7 @@ class Sampler:
             return f"{share:.1%} of the transitions diverged, so the chains may not reach all of the posterior"
         if self._remembers_start() or not self.mixing().r_hat <= VERDICT.most_r_hat:
             return "the chains have not mixed: they disagree with each other, or are still drifting"
-        if self.mixing().effective_draws < budget.passing_draws(self.chains.target.dim):
+        if self.mixing().effective_draws < budget.passing_draws(self.chains.target):
             return "the chains move too slowly to give enough effective draws"
         return ""
 
