@@ -55,7 +55,7 @@ def test_a_skewed_target_is_corrected_by_weights():
 def test_a_centred_hierarchy_is_followed_and_keeps_its_sites(seed):
     answer, (means, sds) = refined(fit_pyro(centred_schools), seed), exact.eight_schools_moments()
     assert answer.reliable
-    assert answer.method == "conditional Gaussian and HMC"
+    assert answer.method == "conditional Gaussian and importance sampling"
     exact.assert_site(answer, "tau", means[1], sds[1])
     draws = answer.sample(4000, seed=0)
     assert ((draws["theta"] - draws["mu"][:, None]) / draws["tau"][:, None]).std() == pytest.approx(1, abs=0.1)
@@ -136,6 +136,7 @@ def test_a_funnel_in_a_flat_vector_is_followed():
 
 
 def test_chains_that_spend_their_budget_are_flagged(monkeypatch):
+    monkeypatch.setattr("torch_fbgvi.refining.following.correct_conditional", lambda pool: [])
     monkeypatch.setattr("torch_fbgvi.sampling.budget.most_calls", lambda target: 0)
     monkeypatch.setattr("torch_fbgvi.sampling.budget.num_chains", lambda target: 8)
     with pytest.warns(fbgvi.FBGVIWarning, match="not to be trusted"):

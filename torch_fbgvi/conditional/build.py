@@ -7,11 +7,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .knots import ConditionalFits
+from ..basics.clock import Clock
+from ..basics.tensors import make_generator
+from ..engine.coordinates import Held
+from ..engine.target import Target
+from . import axes
+from .knots import ConditionalFits, Knot, find_pattern
 from .map import ConditionalMap
+from .spreads import SELECTION, find_spreads
 
 # Weakly correlated coordinates keep their own axes, since a funnel lies along the axis of its spread.
 LEAST_CORRELATION = 0.5
+# The sd that is guessed for a spread that was found only after a climb.
+UNKNOWN_SD = 0.2
 
 
 class Guess(NamedTuple):
@@ -19,21 +27,73 @@ class Guess(NamedTuple):
 
     point: Tensor
     """Of the whole target, of shape (d,)."""
+    followed: Tensor
+    """Indices, of shape (k,)."""
     covariance: Tensor
-    """Of the followed coordinates, of shape (k, k)."""
+    """Of those coordinates."""
 
 
-def build(fits: ConditionalFits, guess: Guess, conditional_sds: Tensor) -> ConditionalMap | None:
-    """None if the fits fail. The first starts from `conditional_sds`, which are of the whole target."""
-    centre = fits.centre(guess.point, conditional_sds)
-    root, is_singular = torch.linalg.cholesky_ex(_without_weak_correlations(guess.covariance))
-    if centre is None or is_singular:
-        return None
-    directions = root / root.diagonal()
-    axes = [fits.along(line, centre, sd) for line, sd in zip(directions.mT, root.diagonal().tolist(), strict=True)]
-    if any(len(axis.knots) < 2 for axis in axes):
-        return None
-    return ConditionalMap(fits, centre, axes)
+class Builder:
+    """Makes conditional maps of one target.
+
+    Args:
+        target: The posterior.
+        conditional_sds: A guess at each coordinate's sd given all the others, from which the first fit starts.
+        seed: For the fits' draws.
+        clock: It is checked between steps.
+
+    Attributes:
+        top: The highest knot that the latest climb reached, as a point of the whole target.
+    """
+
+    def __init__(self, target: Target, conditional_sds: Tensor, seed: int, clock: Clock) -> None:
+        self._target = target
+        self._conditional_sds = conditional_sds
+        self._seed = seed
+        self._clock = clock
+        self._fits: ConditionalFits | None = None
+        self.top: Tensor | None = None
+
+    def build(self, guess: Guess, may_add_spreads: bool = True) -> ConditionalMap | None:
+        """None if the fits fail, or if the map would cost too much."""
+        fits = self._fits_for(guess)
+        root, is_singular = torch.linalg.cholesky_ex(_without_weak_correlations(guess.covariance))
+        if fits is None or is_singular:
+            return None
+        start = fits.centre(guess.point, self._conditional_sds)
+        if start is None:
+            return None
+
+        directions = (root / root.diagonal()).mT
+        steps = axes.first_steps(directions, root.diagonal())
+        centre = axes.climb(fits, start, steps)
+        self.top = fits.whole_mean(centre)
+        self._conditional_sds = self._conditional_sds.masked_scatter(fits.free, centre.factor.conditional_sds())
+        if may_add_spreads and centre is not start and len(more := self._more_spreads(fits, centre)):
+            covariance = torch.block_diag(
+                guess.covariance, torch.full_like(more, UNKNOWN_SD**2, dtype=root.dtype).diag()
+            )
+            return self.build(Guess(self.top, torch.cat([guess.followed, more]), covariance), may_add_spreads=False)
+
+        lines = [axes.along(fits, centre, direction, step) for direction, step in zip(directions, steps, strict=True)]
+        if any(len(line.knots) < 2 for line in lines):
+            return None
+        return ConditionalMap(fits, centre, lines)
+
+    def _fits_for(self, guess: Guess) -> ConditionalFits | None:
+        if self._fits is None or not torch.equal(self._fits.followed, guess.followed):
+            pattern = find_pattern(self._target, guess.followed, guess.point)
+            if pattern is None:
+                return None
+            self._fits = ConditionalFits(self._target, guess.followed, pattern, self._seed, self._clock)
+        return self._fits
+
+    def _more_spreads(self, fits: ConditionalFits, centre: Knot) -> Tensor:
+        """Those that show here, and did not where the climb began."""
+        held = Held(self._target, fits.free, centre.anchor)
+        generator = make_generator(held.device, self._seed, "more spreads")
+        found = find_spreads(held, centre.mean, centre.factor, generator, self._clock)
+        return fits.free.nonzero()[found.indices[: SELECTION.most_followed - len(fits.followed)], 0]
 
 
 def _without_weak_correlations(covariance: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""FB-GVI fits of the other coordinates, with the followed ones held at knots along each of their axes."""
+"""FB-GVI fits of the other coordinates, with the followed ones held still. Each such fit is a knot."""
 
 from __future__ import annotations
 
@@ -31,29 +31,11 @@ class _Fitting:
     final_gain: float = 0.2
     """A step that promises fewer nats than this is the last, and is taken unchecked."""
     first_steps: int = 25
-    later_steps: int = 6
+    later_steps: int = 8
     """A knot starts from its neighbour."""
 
 
-@dataclass(frozen=True)
-class _Spacing:
-    first_sds: float = 2.5
-    largest_first: float = 0.5
-    """Spreads are on a log scale, where a joint fit's sd can be far too large a step."""
-    log_sd_change: float = 0.9
-    """The spacing grows until some conditional log sd changes by this much from one knot to the next."""
-    steep_nats: float = 3.0
-    """It does not grow where the ELBO changes by more than this."""
-    depth_nats: float = 8.0
-    """The knots reach this far below the highest ELBO. Beyond them the map is extrapolated."""
-    fewest_each_side: int = 2
-    most_each_side: int = 14
-    most_failures: int = 2
-    """A fit that fails is tried again nearer by."""
-
-
 FITTING = _Fitting()
-SPACING = _Spacing()
 
 
 class Knot(NamedTuple):
@@ -66,16 +48,8 @@ class Knot(NamedTuple):
     conditionals: Sparse
     """The same factor, as a chain of conditionals."""
     elbo: float
-
-
-class Axis(NamedTuple):
-    """Knots along one line through the centre."""
-
-    direction: Tensor
-    """In the followed coordinates, of shape (k,)."""
-    places: Tensor
-    """The multiples of it at which the knots lie, in ascending order."""
-    knots: list[Knot]
+    is_near: bool = True
+    """False if the steps ended more than an sd from the optimum."""
 
 
 class ConditionalFits:
@@ -94,12 +68,14 @@ class ConditionalFits:
         self.pattern = pattern
         self._seed = seed
         self._clock = clock
+        self._known: dict[tuple[float, ...], Knot | None] = {}
         self._family = Dense if len(pattern.rounds) == 1 and len(pattern.rounds[0].nodes) == 1 else pattern
         ones = torch.ones(pattern.dim, dtype=torch.float64, device=target.device)
         self._pairs = self._family.independent(ones).pairs(self._family.least_pairs(pattern.dim), seed, "knots")
 
     def centre(self, point: Tensor, conditional_sds: Tensor) -> Knot | None:
         """The fit at a point of the whole target, from no more than each coordinate's sd given all the others."""
+        self._known.clear()
         start = self._family.independent(conditional_sds[self.free])
         rough = self._fit(point, point[self.free], start, FITTING.first_steps)
         if rough is None or self._family is Dense:
@@ -108,36 +84,20 @@ class ConditionalFits:
         self._pairs = rough.factor.pairs(self._pairs.size, self._seed, "knots")
         return self._fit(point, rough.mean, rough.factor, FITTING.later_steps)
 
-    def along(self, direction: Tensor, centre: Knot, sd: float) -> Axis:
-        """Knots on both sides of `centre`, as far as the ELBO shows mass. `sd` is a guess at its width."""
-        step = direction * min(SPACING.first_sds * sd, SPACING.largest_first)
-        below = self._walk(centre, -step, centre.elbo)
-        above = self._walk(centre, step, max(knot.elbo for knot in [centre, *below]))
-        knots = [*reversed(below), centre, *above]
-        offsets = torch.stack([knot.anchor[self.followed] for knot in knots]) - centre.anchor[self.followed]
-        return Axis(direction, offsets @ direction / direction.square().sum(), knots)
+    def moved(self, knot: Knot, step: Tensor) -> Knot | None:
+        """The fit at a `step` in the followed coordinates from `knot`."""
+        anchor = knot.anchor.index_add(0, self.followed, step)
+        key = tuple(anchor[self.followed].tolist())
+        if key not in self._known:
+            self._known[key] = self._fit(anchor, knot.mean, knot.factor, FITTING.later_steps)
+        return self._known[key]
 
-    def _walk(self, last: Knot, step: Tensor, highest: float) -> list[Knot]:
-        knots: list[Knot] = []
-        failures = 0
-        for _ in range(SPACING.most_each_side):
-            knot = self._fit(last.anchor.index_add(0, self.followed, step), last.mean, last.factor, FITTING.later_steps)
-            if knot is None:
-                failures += 1
-                if failures > SPACING.most_failures:
-                    break
-                step = step / 3
-                continue
-            knots.append(knot)
-            highest = max(highest, knot.elbo)
-            if len(knots) >= SPACING.fewest_each_side and knot.elbo < highest - SPACING.depth_nats:
-                break
-            step = step * _growth(last, knot)
-            last = knot
-        return knots
+    def whole_mean(self, knot: Knot) -> Tensor:
+        """Of shape (d,)."""
+        return knot.anchor.masked_scatter(self.free, knot.mean)
 
     def _fit(self, anchor: Tensor, mean: Tensor, factor: Factor, most_steps: int) -> Knot | None:
-        """None if the density is not finite there, or if the steps end far from the optimum."""
+        """None if the density is not finite there."""
         descent = Descent(Held(self.target, self.free, anchor), self._pairs)
         nothing = mean.new_zeros(0)
         search: Search | None = Search(Iterate(mean, factor, nothing), initial_metric(nothing))
@@ -155,7 +115,7 @@ class ConditionalFits:
             search = descent.advance(proposal) if step + 1 < most_steps else None
             if search is None:
                 break
-        return self._knot(anchor, iterate, -objective) if proposal.distance < 1 else None
+        return self._knot(anchor, iterate, -objective)._replace(is_near=proposal.distance < 1)
 
     def _knot(self, anchor: Tensor, iterate: Iterate, elbo: float) -> Knot:
         factor = iterate.factor
@@ -183,13 +143,6 @@ def find_pattern(target: Target, followed: Tensor, point: Tensor) -> Pattern | N
 
 def _others(followed: Tensor, dim: int) -> Tensor:
     return torch.ones(dim, dtype=torch.bool, device=followed.device).index_fill_(0, followed, False)
-
-
-def _growth(last: Knot, knot: Knot) -> float:
-    """The factor on the spacing for the next knot."""
-    change = float(last.conditionals.relative_sds(knot.conditionals).log().abs().max())
-    most = 1.0 if abs(knot.elbo - last.elbo) > SPACING.steep_nats and knot.elbo < last.elbo else 2.0
-    return max(0.5, min(most, SPACING.log_sd_change / max(change, 1e-9)))
 
 
 def _as_one_block(factor: Factor, pattern: Pattern) -> Sparse:

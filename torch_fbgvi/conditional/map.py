@@ -15,7 +15,8 @@ from torch import Tensor
 
 from ..engine.coordinates import Mapped
 from ..families.sparse.layout import Layout
-from .knots import Axis, ConditionalFits, Knot
+from .axes import Axis
+from .knots import ConditionalFits, Knot
 from .profiles import Profiles
 from .splines import Splines
 from .triangular import Triangular
@@ -52,7 +53,7 @@ class ConditionalMap:
         self.followed = fits.followed
         self._free = fits.free.nonzero()[:, 0]
         self._places = layout.place[:-1]
-        self.origin = centre.anchor.index_copy(0, self._free, centre.mean)
+        self.origin = fits.whole_mean(centre)
         self._directions = torch.stack([axis.direction for axis in axes], 1)
         self._profiles = Profiles(axes)
         self._splines = Splines([axis.places for axis in axes])

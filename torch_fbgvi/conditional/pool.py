@@ -21,8 +21,9 @@ from .map import ConditionalMap
 class _Caution:
     tail_weight: float = 0.35
     """The square of the proposal's `tail`, times √d."""
-    widening: float = 1.15
-    """Of the followed coordinates, whose profiles leave out how they interact."""
+    widening: float = 1.1
+    followed_tail: float = 0.25
+    """The followed coordinates are wider and have heavier tails, since their profiles leave out how they interact."""
     draws_to_adapt: int = 10
     """Effective ones, for each followed coordinate and for one more."""
     trend_share: float = 0.8
@@ -56,6 +57,8 @@ class ConditionalPool(Pool):
         self._change = change
         self._moments = moments
         self._followed: list[Tensor] = []
+        self._followed_logs: list[Tensor] = []
+        """Their log density under the proposal, up to a constant."""
         super().__init__(target, proposal, clock)
 
     @classmethod
@@ -83,10 +86,10 @@ class ConditionalPool(Pool):
         white = torch.cat(self._followed)
         count = min(int(CAUTION.trend_share * len(self)), int(self.logs.isfinite().sum()))
         best = self.logs.topk(count).indices
-        heights = self.logs[best] + self._followed_log_density(white[best])
+        heights = self.logs[best] + torch.cat(self._followed_logs)[best]
         slope, precision = _fit_quadratic(white[best], heights)
         values, axes = torch.linalg.eigh(precision)
-        covariance = axes / values.clamp(min=CAUTION.least_precision) @ axes.mT
+        covariance = axes / values.clamp(CAUTION.least_precision, 1 / CAUTION.least_precision) @ axes.mT
         shift = covariance @ slope
         return shift * (CAUTION.longest_shift / shift.norm()).clamp(max=1.0), covariance
 
@@ -98,7 +101,7 @@ class ConditionalPool(Pool):
         white = torch.cat(self._followed)
         mean, covariance = self.followed_moments()
         distances = ((white - mean) @ torch.linalg.pinv(covariance, hermitian=True) * (white - mean)).sum(1)
-        expected = -distances / 2 - self._followed_log_density(white)
+        expected = -distances / 2 - torch.cat(self._followed_logs)
         shares = expected.softmax(0)
         shortfalls = expected - self.logs
         is_lost = self.logs.isfinite() & (shortfalls > shortfalls.median() + CAUTION.lost_nats)
@@ -113,20 +116,19 @@ class ConditionalPool(Pool):
         moments = mean, CAUTION.widening * torch.linalg.cholesky(covariance)
         return type(self)(self.potential, self._change, proposal, moments, self._clock)
 
-    def _followed_log_density(self, followed: Tensor) -> Tensor:
-        """Under the proposal, up to a constant."""
-        mean, root = self._moments
-        tail = self.proposal.tail
-        bent = tail * torch.linalg.solve_triangular(root.mT, followed - mean, upper=True, left=False)
-        return -((bent.asinh() / tail).square() + bent.square().log1p()).sum(1) / 2
-
     def _weigh(self, proposal: Proposal) -> Iterator[Weighted]:
         change, (mean, root) = self._change, self._moments
         rows = max(8, CAUTION.block_numbers // change.size)
+        extra_tail = max(CAUTION.followed_tail - proposal.tail, 1e-3)
         for white, log_density, gaussian in proposal.blocks(rows):
-            self._followed.append(mean + white[:, change.followed] @ root.mT)
+            bent = white[:, change.followed]
+            log_stretch = (extra_tail * bent).cosh().log().sum(1)
+            normals = (proposal.tail * bent).asinh() / proposal.tail
+            log_bent = -(normals.square() / 2 + (proposal.tail * normals).cosh().log()).sum(1)
+            self._followed.append(mean + (extra_tail * bent).sinh() / extra_tail @ root.mT)
+            self._followed_logs.append(log_bent - log_stretch)
             mapped = change.forward(white.index_copy_(1, change.followed, self._followed[-1]))
-            log_determinant = mapped.log_determinant + root.diagonal().log().sum()
+            log_determinant = mapped.log_determinant + log_stretch + root.diagonal().log().sum()
             logs = log_determinant - self.potential.values(mapped.points) - log_density
             is_usable = logs.isfinite()
             offsets = mapped.points.sub_(self.centre).masked_fill_(~is_usable[:, None], 0.0)

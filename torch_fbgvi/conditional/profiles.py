@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .knots import Axis
+from .axes import Axis
 from .splines import Splines
 
 

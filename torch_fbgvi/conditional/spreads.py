@@ -44,6 +44,8 @@ class Spreads(NamedTuple):
     indices: Tensor
     strength: float
     """The highest of their scores, or zero."""
+    roughness: float
+    """The squared score of the median coordinate. Where it is large, no Gaussian is near, whatever is followed."""
 
 
 def find_spreads(target: Target, mean: Tensor, factor: Factor, generator: torch.Generator, clock: Clock) -> Spreads:
@@ -51,6 +53,7 @@ def find_spreads(target: Target, mean: Tensor, factor: Factor, generator: torch.
     white = normal(SELECTION.pairs, target.dim, generator, mean.dtype)
     held = mean.new_zeros(0, target.dim)
     bends = _bends(target, mean, factor, white)
+    roughness = float(_score(bends).median().square())
     variances = factor.marginal_sds().square()
     preference = _preference(target, mean)
     followed: list[int] = []
@@ -76,7 +79,7 @@ def find_spreads(target: Target, mean: Tensor, factor: Factor, generator: torch.
             variances = variances - factor.color(direction).square()
         else:
             rejections += 1
-    return Spreads(torch.tensor(followed, dtype=torch.long, device=mean.device), strength)
+    return Spreads(torch.tensor(followed, dtype=torch.long, device=mean.device), strength, roughness)
 
 
 def _bends(target: Target, mean: Tensor, factor: Factor, white: Tensor) -> Tensor:

@@ -9,15 +9,16 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from .. import families
 from ..basics.clock import Clock
-from ..basics.errors import InputError
+from ..basics.errors import InputError, TooLargeError
 from ..basics.tensors import make_generator, ordinary_modes, resolve_seed
 from ..engine.target import RANDOM_DENSITY
 from ..families import Diagonal, Family
 from ..families.draws import normal
+from ..families.low_rank import Subspace
 from ..posterior import Posterior, Refined, files
 from ..posterior.files import Result
 from ..potentials.base import Potential, check_potential
@@ -34,11 +35,12 @@ from .methods import MAX_STEPS, TOLERANCE
 class _Economy:
     near: float = 0.3
     """The fit ends with the first step that is shorter than this, in sds."""
-    most_steps: int = 150
+    most_steps: int = 200
     """A fit that is still far after these is left to the chains."""
     most_draws: int = 2**12
     dear_pairs: int = 200
-    """A family whose steps need more pairs of draws than this is not the first to be tried."""
+    dear_rank: int = 16
+    """A family whose steps need more pairs of draws than that, or with a higher rank than this, is not the first to be tried."""
     steps_of_a_fit: int = 30
     """From which the cost of one is estimated."""
     checked_draws: int = 32
@@ -47,6 +49,7 @@ class _Economy:
 
 ECONOMY = _Economy()
 
+_STOPPED = ("interrupted", "max_seconds")
 _ROUGH = Outcome("rough", "It went only as far as infer needed. For the best Gaussian, call fit.")
 
 
@@ -72,41 +75,50 @@ def infer(
     seed = resolve_seed(seed)
     check_potential(potential).check_context()
     with potential.shortcuts():
-        run = functools.partial(_fit, seed=seed, clock=clock, progress=progress)
-        result, better_fit_gradients = potential.run_together(functools.partial(run, earlier=None))
-        refined = _refine(Posterior(potential, result), better_fit_gradients, seed, clock, progress)
-        if refined.status == FIT_FURTHER:
-            result, _ = potential.run_together(functools.partial(run, earlier=result))
-            further = _refine(Posterior(potential, result), math.inf, seed, clock, progress)
-            refined = _with_more_draws(further, refined)
+        fit = None
+        refined = None
+        while refined is None or refined.status == FIT_FURTHER:
+            fit = potential.run_together(
+                functools.partial(_fit, earlier=fit, seed=seed, clock=clock, progress=progress)
+            )
+            refined = _with_more_draws(_refine(potential, fit, seed, clock, progress), refined)
     refined._warn_if_unreliable()
     potential.parameters.assign(refined.params)  # After the warning, which may raise.
     return refined
 
 
-def _refine(fit: Posterior, better_fit_gradients: float, seed: int, clock: Clock, progress: bool) -> Refined:
-    if fit.status in ("interrupted", "max_seconds"):
-        return Refined(fit, cut_short(Answer("Gaussian", "the fit is unfinished", {}), fit.status), fit.status)
-    return fit._refine(seed, clock, progress, better_fit_gradients)
+class _Fit(NamedTuple):
+    result: Result
+    better_gradients: float
+    """What a better one would cost. It is infinite if there is none."""
 
 
-def _with_more_draws(further: Refined, first: Refined) -> Refined:
-    """`further`, unless it was cut short before it had draws as good as those of the first pilot."""
-    stopped = further.status in ("interrupted", "max_seconds")
-    if stopped and (further.effective_sample_size or 0) < (first.effective_sample_size or 0):
-        return Refined(first.fit, cut_short(first._answer, further.status), further.status)
-    return further
+def _refine(potential: Potential, fit: _Fit, seed: int, clock: Clock, progress: bool) -> Refined:
+    posterior = Posterior(potential, fit.result)
+    if posterior.status in _STOPPED:
+        unfinished = Answer("Gaussian", "the fit is unfinished", {})
+        return Refined(posterior, cut_short(unfinished, posterior.status), posterior.status)
+    return posterior._refine(seed, clock, progress, fit.better_gradients)
 
 
-def _fit(potential: Potential, earlier: Result | None, seed: int, clock: Clock, progress: bool) -> tuple[Result, float]:
-    """A fit, or one that improves on the `earlier`, and the gradients that a better one would take."""
+def _with_more_draws(latest: Refined, earlier: Refined | None) -> Refined:
+    """`latest`, unless it was cut short before it had draws as good as those of an earlier pilot."""
+    if earlier is None or latest.status not in _STOPPED:
+        return latest
+    if (latest.effective_sample_size or 0) >= (earlier.effective_sample_size or 0):
+        return latest
+    return Refined(earlier.fit, cut_short(earlier._answer, latest.status), latest.status)
+
+
+def _fit(potential: Potential, earlier: _Fit | None, seed: int, clock: Clock, progress: bool) -> _Fit:
+    """The first fit, or the next better one: of the full family, and then converged."""
+    # Learned parameters are part of the answer, and no refinement corrects them.
     learns = len(potential.parameters) > 0
     full = _full_family(potential)
-    pairs = math.inf if full is None else full.least_pairs(potential.dim)
-    economises = earlier is None and pairs > ECONOMY.dear_pairs and not learns
+    was_full = earlier is not None and earlier.result.factor.family is not Diagonal
+    economises = earlier is None and not learns and full is not None and _is_dear(full, potential.dim)
     family = Diagonal if full is None or economises else full
-    # Learned parameters are part of the answer, and no refinement corrects them.
-    to_the_end = learns or (earlier is not None and earlier.factor.family.name == family.name)
+    to_the_end = learns or was_full
 
     def solver(start: Iterate | None) -> AdaptiveSolver:
         if to_the_end:
@@ -117,22 +129,29 @@ def _fit(potential: Potential, earlier: Result | None, seed: int, clock: Clock, 
     most_steps = MAX_STEPS if to_the_end else ECONOMY.most_steps
     loop = Loop(potential, "FB-GVI", settings, most_steps, progress, False, None, None, 1, clock, verifies=to_the_end)
     with potential.parameters.at({}):
-        if earlier is None:
-            result = loop.run(solver(None), solver)
-        else:
-            start = Iterate(earlier.mean, earlier.factor, earlier.mean.new_zeros(0))
-            result = loop.run(solver(start))._replace(survey=earlier.survey)
+        result = loop.run(solver(None if earlier is None else _iterate(earlier.result)), solver)
     if potential.collective:  # Taken now, so that one rank can save alone later.
         result = result._replace(fingerprint=files.fingerprint(result, potential))
-    is_final = learns or (result.status == "converged" and family is full)
-    return result, math.inf if is_final else 2 * pairs * ECONOMY.steps_of_a_fit
+
+    if to_the_end or full is None or (result.status == "converged" and family is not Diagonal):
+        return _Fit(result, math.inf)
+    return _Fit(result, families.step_cost(full, potential.dim).gradients * ECONOMY.steps_of_a_fit)
+
+
+def _iterate(result: Result) -> Iterate:
+    return Iterate(result.mean, result.factor, result.mean.new_zeros(0))
+
+
+def _is_dear(family: Family, dim: int) -> bool:
+    has_high_rank = isinstance(family, Subspace) and family.planned_rank > ECONOMY.dear_rank
+    return has_high_rank or family.least_pairs(dim) > ECONOMY.dear_pairs
 
 
 def _full_family(potential: Potential) -> Family | None:
     """The family that `fit` would choose, or None if it would refuse the model as too large."""
     try:
-        return families.choose(None, potential)
-    except InputError:
+        return families.without_giving_way(families.choose(None, potential))
+    except TooLargeError:
         return None
 
 
@@ -148,11 +167,15 @@ class _RoughSolver(AdaptiveSolver):
         return super().outcome or (_ROUGH if self._is_near else None)
 
     def step(self) -> tuple[float, float]:
-        counts = not self._state.stage.rough
+        counts = not self.warming_up
         elbo, distance = super().step()
         if counts and distance < ECONOMY.near and super().outcome is None:
             self._is_near = self._is_sound()
         return elbo, distance
+
+    def out_of_steps(self) -> Outcome:
+        self._is_sound()
+        return _ROUGH
 
     def _is_sound(self) -> bool:
         mean, factor, _ = self.iterate

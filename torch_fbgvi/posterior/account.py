@@ -12,6 +12,9 @@ LINE_WIDTH = 100
 _METHODS = {
     "Gaussian": "This is the Gaussian of the fit, unchanged.",
     "importance sampling": "The draws come from a Gaussian with heavier tails, weighted to the true density.",
+    "conditional Gaussian and importance sampling": (
+        "The draws come from a Gaussian that follows the model's spreads, weighted to the true density."
+    ),
     "HMC": "The draws come from short HMC chains, started from the Gaussian and whitened by it.",
     "conditional Gaussian and HMC": (
         "The draws come from short HMC chains, whitened by a Gaussian that follows the model's spreads."

@@ -16,8 +16,7 @@ from torch import Tensor
 
 from ..basics.clock import Clock
 from ..basics.tensors import derive_seed, make_generator
-from ..conditional.build import Guess, build
-from ..conditional.knots import ConditionalFits, find_pattern
+from ..conditional.build import Builder, Guess
 from ..conditional.map import ConditionalMap
 from ..conditional.pool import ConditionalPool
 from ..conditional.spreads import Spreads, find_spreads
@@ -86,6 +85,7 @@ class Follower:
         self._clock = clock
         self._progress = progress
         self._generator = make_generator(mode.mean.device, seed, "chains")
+        self._centre = mode.mean
         self._weighted: Answer | None = None
         self._best: _Candidate | None = None
 
@@ -96,14 +96,14 @@ class Follower:
 
     def pilot(self) -> float:
         """Choose the means, and return the gradients that finishing would take."""
-        self._progress.stage("following the spreads")
         if len(self.spreads.indices):
             self._try_conditional()
         if self._has_weighted_answer():
             return 0.0
         if self._best is None or self._best.gradients_per_draw() > CHOICE.poor_gradients:
-            mean, factor = self._mode.mean, self._mode.factor
-            self._try_chains(PLAIN_CHAINS, Affine(mean, factor), Preconditioner.identity(mean), CHOICE.plain_advantage)
+            change = Affine(self._centre, self._mode.factor)
+            first = Preconditioner.identity(self._centre)
+            self._try_chains(PLAIN_CHAINS, change, first, self.spreads.indices, CHOICE.plain_advantage)
         assert self._best is not None
         return self._best.sampler.gradients_needed()
 
@@ -126,14 +126,15 @@ class Follower:
         return max(answers, key=lambda answer: answer.evidence["effective_sample_size"], default=None)
 
     def _try_conditional(self) -> None:
-        followed, (mean, factor, *_) = self.spreads.indices, self._mode
-        pattern = find_pattern(self._target, followed, mean)
-        if pattern is None:
-            return
-        fits = ConditionalFits(self._target, followed, pattern, self._seed, self._clock)
-        guess: Guess | None = Guess(mean, factor.marginal_sds()[followed].square().diag())
+        followed, factor = self.spreads.indices, self._mode.factor
+        builder = Builder(self._target, factor.conditional_sds(), self._seed, self._clock)
+        guess: Guess | None = Guess(self._centre, followed, factor.marginal_sds()[followed].square().diag())
         for attempt in range(1, CHOICE.most_builds + 1):
-            change = guess and build(fits, guess, factor.conditional_sds())
+            if guess is None:
+                return
+            self._progress.stage("following the spreads")
+            change = builder.build(guess)
+            self._centre = self._centre if builder.top is None else builder.top
             if change is None:
                 return
             guess = self._try_map(change, derive_seed(self._seed, attempt), is_last=attempt == CHOICE.most_builds)
@@ -152,7 +153,7 @@ class Follower:
             return _guess_from_moments(change, *moments)
 
         first = Preconditioner.of_marginal(change.origin, followed, *moments)
-        latest = self._try_chains(CONDITIONAL_CHAINS, change, first)
+        latest = self._try_chains(CONDITIONAL_CHAINS, change, first, followed)
         draws = latest.sampler.draws
         white = draws.with_gradients()[0][:, followed]
         is_good = latest.gradients_per_draw() <= CHOICE.good_gradients
@@ -176,11 +177,13 @@ class Follower:
     def _has_weighted_answer(self) -> bool:
         return self._weighted is not None and not self._weighted.doubt
 
-    def _try_chains(self, method: str, change: Map, first: Preconditioner, advantage: float = 1.0) -> _Candidate:
+    def _try_chains(
+        self, method: str, change: Map, first: Preconditioner, leading: Tensor, advantage: float = 1.0
+    ) -> _Candidate:
         """Run a pilot, and keep it if it beats the best by the factor `advantage`."""
         self._progress.stage(f"warming up {method}")
         target = Transformed(self._target, change)
-        sampler = Sampler(target, first, self.spreads.indices, self._generator, self._clock, self._progress.draws)
+        sampler = Sampler(target, first, leading, self._generator, self._clock, self._progress.draws)
         candidate = _Candidate(method, sampler)
         self._best = self._best or candidate
         sampler.pilot()
@@ -206,4 +209,4 @@ def _guess_from_moments(change: ConditionalMap, mean: Tensor, covariance: Tensor
 def _guess_from_draws(centre: Tensor, offsets: Tensor, followed: Tensor) -> Guess:
     mean = offsets.mean(0)
     centred = (offsets[:, followed] - mean[followed]).to(centre)
-    return Guess(centre + mean, centred.mT @ centred / len(centred))
+    return Guess(centre + mean, followed, centred.mT @ centred / len(centred))

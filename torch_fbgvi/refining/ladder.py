@@ -32,6 +32,9 @@ class _Shortcuts:
     promising_share: float = 0.4
     strong_spread: float = 0.7
     """It is not examined if less than that share of its first draws is effective, and a spread scores this much."""
+    rough: float = 0.02
+    rough_fit_gradients: float = 200.0
+    """For each coordinate, where the posterior's roughness is above that."""
 
 
 SHORTCUTS = _Shortcuts()
@@ -102,9 +105,17 @@ class _Ladder:
         self._follower = Follower(self._potential, start.mode, self._seed, self._clock, self._progress)
         if answer := self._near_gaussian(self._follower):
             return answer
-        if self._follower.pilot() > start.better_fit_gradients and start.mode.factor.family.misses_correlations:
+        needed = self._follower.pilot()
+        if start.mode.factor.family.misses_correlations and needed > self._price_of_a_better_fit(self._follower):
             raise _FitFurtherError
         return self._follower.finish()
+
+    def _price_of_a_better_fit(self, follower: Follower) -> float:
+        """In gradients. Where most coordinates are far from Gaussian, a fit finds no structure, and helps little."""
+        price = self._start.better_fit_gradients
+        if follower.spreads.roughness > SHORTCUTS.rough:
+            return max(price, SHORTCUTS.rough_fit_gradients * self._potential.dim)
+        return price
 
     def _near_gaussian(self, follower: Follower) -> Answer | None:
         """The Gaussian or its weighted draws, if either is good enough."""

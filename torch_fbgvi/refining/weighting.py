@@ -9,10 +9,10 @@ from typing import TypeVar
 
 import torch
 
-from ..sampling.importance import CACHED_NUMBERS, MAX_K_HAT, Pool, Weights, most_draws
-from ..sampling.budget import wanted_draws
-from ..sampling.mixing import CLIP, SQUARES_ALLOWANCE
 from ..conditional.pool import ConditionalPool
+from ..sampling.budget import wanted_draws
+from ..sampling.importance import CACHED_NUMBERS, MAX_K_HAT, Pool, Weights, most_draws
+from ..sampling.mixing import CLIP, SQUARES_ALLOWANCE
 from .answer import Answer
 
 P = TypeVar("P", bound=Pool)
@@ -63,10 +63,10 @@ def correct_conditional(pool: ConditionalPool) -> Iterator[tuple[Answer, Conditi
     """Ever better answers from a conditional Gaussian, with their pools. The last has no doubt, unless it gives up."""
     wanted = wanted_draws(pool.potential, len(pool) / _effective_draws(pool))
     for answer, latest in _correct(pool, CONDITIONAL_WEIGHTS, wanted, WEIGHTING.least_conditional_efficiency):
-        if len(latest) >= WEIGHTING.telling_draws or not answer.doubt:
-            if latest.lost_share() > WEIGHTING.most_lost:
-                yield answer._replace(doubt="the conditional Gaussian misses a part of the posterior"), latest
-                return
+        can_tell = len(latest) >= WEIGHTING.telling_draws or not answer.doubt
+        if can_tell and latest.lost_share() > WEIGHTING.most_lost:
+            yield answer._replace(doubt="the conditional Gaussian misses a part of the posterior"), latest
+            return
         yield answer, latest
 
 
