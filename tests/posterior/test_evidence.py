@@ -70,7 +70,7 @@ def three_labels():
         (regression, "Gaussian"),
         (rare_counts, "importance sampling"),
         (correlations_that_the_fit_lacks, "HMC"),
-        (centred_hierarchy, "conditional Gaussian and HMC"),
+        (centred_hierarchy, "conditional Gaussian and importance sampling"),
         (two_peaks, "mixture"),
         (three_labels, "Gaussian"),
     ],

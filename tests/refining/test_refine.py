@@ -146,15 +146,16 @@ def test_chains_that_spend_their_budget_are_flagged(monkeypatch):
 
 
 def test_ctrl_c_leaves_what_there_is():
-    calls = []
+    calls, interrupt_at = [], None
 
     def log_prob(x):
-        if calls:
+        calls.append(1)
+        if len(calls) == interrupt_at:
             raise KeyboardInterrupt
         return -x @ x / 2
 
     posterior = fit(fbgvi.from_log_prob(log_prob, 2))
-    calls.append(1)
+    interrupt_at = len(calls) + 2  # The first call checks that the data is unchanged.
     with pytest.warns(fbgvi.FBGVIWarning, match="interrupted"):
         answer = refined(posterior)
     assert (answer.status, answer.reliable, answer.sample(3).shape) == ("interrupted", False, (3, 2))

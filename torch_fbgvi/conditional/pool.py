@@ -28,6 +28,8 @@ class _Caution:
     """Effective ones, for each followed coordinate and for one more."""
     trend_share: float = 0.8
     """A trend is fitted to this share of the draws. The lowest weights are the map's own errors."""
+    most_residual: float = 4.0
+    """A trend that leaves more than this many nats unexplained says nothing."""
     least_precision: float = 0.04
     longest_shift: float = 6.0
     """A trend is believed no further than this, in the map's own sds."""
@@ -87,7 +89,9 @@ class ConditionalPool(Pool):
         count = min(int(CAUTION.trend_share * len(self)), int(self.logs.isfinite().sum()))
         best = self.logs.topk(count).indices
         heights = self.logs[best] + torch.cat(self._followed_logs)[best]
-        slope, precision = _fit_quadratic(white[best], heights)
+        slope, precision, residual = _fit_quadratic(white[best], heights)
+        if not residual <= CAUTION.most_residual:
+            return torch.zeros_like(slope), torch.ones_like(slope).diag()
         values, axes = torch.linalg.eigh(precision)
         covariance = axes / values.clamp(CAUTION.least_precision, 1 / CAUTION.least_precision) @ axes.mT
         shift = covariance @ slope
@@ -135,13 +139,18 @@ class ConditionalPool(Pool):
             yield Weighted(offsets, logs.masked_fill_(~is_usable, -torch.inf), gaussian - log_density)
 
 
-def _fit_quadratic(points: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:
-    """The g and P for which c + gᵀx - xᵀPx / 2 fits best. What the points leave open stays at a standard normal."""
+def _fit_quadratic(points: Tensor, heights: Tensor) -> tuple[Tensor, Tensor, float]:
+    """The g and P for which c + gᵀx - xᵀPx / 2 fits best, and the sd of the rest. They shrink towards 0 and I."""
     count, dim = points.shape
     rows, columns = torch.triu_indices(dim, dim, device=points.device)
     features = torch.cat([points.new_ones(count, 1), points, points[:, rows] * points[:, columns]], 1)
     excess = heights + points.square().sum(1) / 2
+    excess = excess - excess.mean()
     gram = features.mT @ features + points.new_ones(features.shape[1]).diag()
-    fitted = torch.linalg.solve(gram, features.mT @ (excess - excess.mean()))
+    fitted = torch.linalg.solve(gram, features.mT @ excess)
     upper = points.new_zeros(dim, dim).index_put_((rows, columns), fitted[1 + dim :])
-    return fitted[1 : 1 + dim], points.new_ones(dim).diag() - upper - upper.mT
+    return (
+        fitted[1 : 1 + dim],
+        points.new_ones(dim).diag() - upper - upper.mT,
+        float((excess - features @ fitted).square().mean().sqrt()),
+    )

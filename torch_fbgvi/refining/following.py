@@ -22,7 +22,7 @@ from ..conditional.pool import ConditionalPool
 from ..conditional.spreads import Spreads, find_spreads
 from ..engine.coordinates import Map, Transformed
 from ..engine.target import Target
-from ..sampling.budget import wanted_draws
+from ..sampling.budget import relative_work, wanted_draws
 from ..sampling.evidence import log_evidence
 from ..sampling.preconditioner import Affine, Preconditioner
 from ..sampling.sampler import Sampler
@@ -43,8 +43,10 @@ class _Choice:
     """A map that gives an effective draw for this many gradients is kept without looking further."""
     poor_gradients: float = 50.0
     """Only a conditional map that needs more than this is compared with plain chains."""
-    plain_advantage: float = 1.5
+    plain_handicap: float = 2.0
     """The factor that those must then save. Their pilot flatters them, since it seldom enters a funnel."""
+    most_steps: float = 24.0
+    """A conditional map is dropped if its trajectories need more steps than this."""
     most_builds: int = 4
     misplaced_sds: float = 1.0
     too_narrow: float = 1.5
@@ -57,6 +59,11 @@ CHOICE = _Choice()
 class _Candidate(NamedTuple):
     method: str
     sampler: Sampler
+    handicap: float
+    """The factor on its gradients when candidates are compared."""
+
+    def price(self) -> float:
+        return self.handicap * self.gradients_per_draw()
 
     def gradients_per_draw(self) -> float:
         sampler = self.sampler
@@ -88,6 +95,7 @@ class Follower:
         self._centre = mode.mean
         self._weighted: Answer | None = None
         self._best: _Candidate | None = None
+        self._latest: _Candidate | None = None
 
     @cached_property
     def spreads(self) -> Spreads:
@@ -101,9 +109,7 @@ class Follower:
         if self._has_weighted_answer():
             return 0.0
         if self._best is None or self._best.gradients_per_draw() > CHOICE.poor_gradients:
-            change = Affine(self._centre, self._mode.factor)
-            first = Preconditioner.identity(self._centre)
-            self._try_chains(PLAIN_CHAINS, change, first, self.spreads.indices, CHOICE.plain_advantage)
+            self._try_plain_chains()
         assert self._best is not None
         return self._best.sampler.gradients_needed()
 
@@ -121,8 +127,9 @@ class Follower:
     def best_so_far(self) -> Answer | None:
         """The draws that are worth most, if there are any."""
         answers = [] if self._weighted is None else [self._weighted]
-        if self._best is not None and self._best.sampler.keep_best():
-            answers.append(self._best.answer())
+        chains = self._best or self._latest
+        if chains is not None and chains.sampler.keep_best():
+            answers.append(chains.answer())
         return max(answers, key=lambda answer: answer.evidence["effective_sample_size"], default=None)
 
     def _try_conditional(self) -> None:
@@ -153,7 +160,10 @@ class Follower:
             return _guess_from_moments(change, *moments)
 
         first = Preconditioner.of_marginal(change.origin, followed, *moments)
-        latest = self._try_chains(CONDITIONAL_CHAINS, change, first, followed)
+        latest = self._start(CONDITIONAL_CHAINS, change, first, followed, relative_work(self._target, change.size))
+        if not latest.sampler.pilot(CHOICE.most_steps):
+            return None
+        self._keep_if_best(latest)
         draws = latest.sampler.draws
         white = draws.with_gradients()[0][:, followed]
         is_good = latest.gradients_per_draw() <= CHOICE.good_gradients
@@ -177,19 +187,23 @@ class Follower:
     def _has_weighted_answer(self) -> bool:
         return self._weighted is not None and not self._weighted.doubt
 
-    def _try_chains(
-        self, method: str, change: Map, first: Preconditioner, leading: Tensor, advantage: float = 1.0
-    ) -> _Candidate:
-        """Run a pilot, and keep it if it beats the best by the factor `advantage`."""
+    def _try_plain_chains(self) -> None:
+        change = Affine(self._centre, self._mode.factor)
+        first = Preconditioner.identity(self._centre)
+        candidate = self._start(PLAIN_CHAINS, change, first, self.spreads.indices, CHOICE.plain_handicap)
+        candidate.sampler.pilot()
+        self._keep_if_best(candidate)
+
+    def _start(self, method: str, change: Map, first: Preconditioner, leading: Tensor, handicap: float) -> _Candidate:
         self._progress.stage(f"warming up {method}")
         target = Transformed(self._target, change)
         sampler = Sampler(target, first, leading, self._generator, self._clock, self._progress.draws)
-        candidate = _Candidate(method, sampler)
-        self._best = self._best or candidate
-        sampler.pilot()
-        if advantage * candidate.gradients_per_draw() < self._best.gradients_per_draw():
+        self._latest = _Candidate(method, sampler, handicap)
+        return self._latest
+
+    def _keep_if_best(self, candidate: _Candidate) -> None:
+        if self._best is None or candidate.price() < self._best.price():
             self._best = candidate
-        return candidate
 
 
 def _is_misplaced(mean: Tensor, covariance: Tensor) -> bool:

@@ -36,6 +36,8 @@ class _Work:
     """The same where points run in parallel. It is a guess: nothing was measured on a GPU."""
     coordinate_bytes: int = 100
     """What the map and the integrator add for each coordinate."""
+    map_bytes: int = 12
+    """What a conditional map adds for each of its numbers."""
     draws_per_warm_up: float = 40.0
     """The transitions that all the chains need together, over those in one chain's warm-up."""
     most_chains: int = 128
@@ -58,6 +60,11 @@ def wanted_draws(target: Target, points_per_draw: float = math.inf) -> float:
 def passing_draws(target: Target) -> float:
     """The fewest that are called reliable."""
     return ACCURACY.passing_share * wanted_draws(target)
+
+
+def relative_work(target: Target, map_size: int) -> float:
+    """Of a gradient through a map that works out this many numbers for each point, beside one without it."""
+    return 1 + WORK.map_bytes * map_size / _point_bytes(target)
 
 
 def num_chains(target: Target) -> int:

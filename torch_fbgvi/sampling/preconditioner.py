@@ -134,9 +134,19 @@ class Preconditioner:
 def learn(draws: Tensor, gradients: Tensor, leading: Tensor, generator: torch.Generator) -> Preconditioner:
     """From draws and gradients of shape (n, d). The `leading` coordinates are the few that the rest depend on."""
     skew = _learn_skew(draws, gradients)
-    draws = skew.inverse(draws)
-    gradients = skew.forward(draws).pull(gradients)
-    return Preconditioner(_learn_linear(draws, gradients, leading, generator), skew)
+    straight = skew.inverse(draws)
+    straight_gradients = skew.forward(straight).pull(gradients)
+    plain = _learn_linear(draws, gradients, leading, generator)
+    bent = _learn_linear(straight, straight_gradients, leading, generator)
+    # Bending coordinates that are strongly correlated turns a ridge into a curve.
+    if _misfit(bent, straight, straight_gradients) < _misfit(plain, draws, gradients):
+        return Preconditioner(bent, skew)
+    return Preconditioner(plain)
+
+
+def _misfit(linear: Linear, draws: Tensor, gradients: Tensor) -> float:
+    """The mean size of what the gradient adds to a standard normal's."""
+    return float((linear.pull(gradients) - linear.inverse(draws)).norm(dim=1).mean())
 
 
 def _learn_skew(draws: Tensor, gradients: Tensor) -> Skew:

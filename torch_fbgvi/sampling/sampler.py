@@ -103,16 +103,19 @@ class Sampler:
         self._path = _PathSearch()
         self._measured: tuple[Draws, int, Mixing] | None = None
 
-    def pilot(self) -> None:
-        """Warm up, and make a first round of draws."""
+    def pilot(self, most_steps: float = math.inf) -> bool:
+        """Warm up, and make a first round of draws. It gives up if a trajectory then needs over `most_steps`."""
         self._settle()
         for length in SCHEDULE.windows:
             self._start_again()
             self._advance(length, adapting=True)
+            if self.chains.mean_steps > most_steps:
+                return False
             self._learn()
         self._settle()
         self._start_again()
         self._advance(max(SCHEDULE.least_round, SCHEDULE.pilot_draws // len(self.chains)))
+        return True
 
     def finish(self) -> None:
         """Go on until the draws are enough, or the budget is spent."""
