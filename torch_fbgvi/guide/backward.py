@@ -126,6 +126,7 @@ class TrainableNormal(TorchDistribution):
     support = constraints.real_vector
     has_rsample = True
     last_white: Tensor
+    last_factor: Factor
 
     def __init__(
         self,
@@ -185,6 +186,7 @@ class _Draw(torch.autograd.Function):
         with untraced():
             mean, factor = source.current()
             ctx.white = source.last_white = mean.new_empty(shape).normal_()
+            source.last_factor = factor
             ctx.points = mean + factor.color(ctx.white)
             ctx.random_states = [generator.get_state() for generator in global_generators()]
         return ctx.points.clone()  # The tracer must see an operation make the result.
@@ -204,7 +206,7 @@ class _LogDensity(torch.autograd.Function):
         ctx.source = source
         ctx.shape = value.shape
         with untraced():
-            log_densities = source.current()[1].log_density(source.last_white)
+            log_densities = source.last_factor.log_density(source.last_white)
         return log_densities.clone()
 
     @staticmethod

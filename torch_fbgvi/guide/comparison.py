@@ -6,19 +6,20 @@ run the model on as many draws as it likes. Comparisons grow rarer while their r
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator
-from contextlib import contextmanager
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..engine.calls import is_external
+from ..engine.calls import try_out
 from ..families import Factor
 from .backward import Call, Draws, Feedback
-from .own_model import OtherLatentsError, OwnModel, Reading, Snapshot, arguments_of
+from .own_model import OtherLatentsError, OwnModel, Snapshot, arguments_of
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ class Comparison:
         model: Bound to the latest step that has been compared, or that `bind` was called for.
         agrees: Whether the loss is the ELBO of `model`.
         on_batches: Whether the data have changed between steps, so that no one call stands for the posterior.
+        draws_discrete: Whether the loss draws the discrete latents from their priors. The model still sums them out.
         num_runs: The plain runs of the model so far.
     """
 
@@ -76,7 +78,7 @@ class Comparison:
         self.model = model
         self.agrees = False
         self.on_batches = False
-        self.reading = Reading()
+        self.draws_discrete = False
         self.num_runs = 0
         self._steps = 0
         self._last_change: int | None = None
@@ -119,9 +121,7 @@ class Comparison:
         """Compare now, unless that has been done for the latest step."""
         if not self._unchecked:
             return
-        result = False
-        with _unless_it_fails():
-            result = self._compare(factor)
+        result = bool(_unless_it_fails(lambda: self._compare(factor)))
         self._unchecked = []
         self._conclude(result, in_use)
 
@@ -136,7 +136,7 @@ class Comparison:
         """Whether the loss has had the whole of one density at each draw, so that one batch can compare them all."""
         potential = self.model.potential
         is_subsampled = potential.density.plates or (self._call is not None and self._call.subsamples)
-        return self.is_steady and self.reading == Reading() and not is_subsampled and not potential.cost.looped
+        return self.is_steady and not self.draws_discrete and not is_subsampled and not potential.cost.looped
 
     def _take_arguments(self, feedback: Feedback) -> bool:
         """Note what has changed, and say whether the step's calls all stand for one model that the copy can run."""
@@ -157,8 +157,7 @@ class Comparison:
             self.on_batches = False
         self._arguments, self._held = arguments, held
         if not self.model.fits(arguments) and self._steps - self._last_new_arguments == TIMING.rebuild_steps:
-            with _unless_it_fails():
-                self.model = self.model.rebuilt(self._call)
+            self.model = _unless_it_fails(functools.partial(self.model.rebuilt, self._call)) or self.model
         return self.model.fits(arguments)
 
     def _note_change(self, of_data: bool) -> None:
@@ -177,10 +176,11 @@ class Comparison:
         if self._probe is not None and self._has_moved(self._probe):
             self._note_change(of_data=True)
         sample = self._least_agreeable(factor) if self._can_screen else self._unchecked[-1]
-        for reading in self._readings():
-            own = self._gradient(sample, sample.point, reading)
-            if self._matches(sample, own, reading, factor):
-                self.reading = reading
+        choices = (self.draws_discrete, not self.draws_discrete) if self.model.has_discrete else (False,)
+        for draws_discrete in choices:
+            own = self._gradient(sample, sample.point, draws_discrete)
+            if self._matches(sample, own, draws_discrete, factor):
+                self.draws_discrete = draws_discrete
                 self._probe = sample._replace(gradient=own)
                 return True
         self._is_bound = False  # An array that the copy has converted may have been changed in place.
@@ -189,7 +189,7 @@ class Comparison:
 
     def _has_moved(self, probe: _Sample) -> bool:
         """Whether the density has changed by other means than its arguments, such as a global variable."""
-        now = self._gradient(probe, probe.point, self.reading)
+        now = self._gradient(probe, probe.point, self.draws_discrete)
         slack = 16 * self.model.potential.epsilon * float(probe.gradient.nan_to_num(0.0, 0.0, 0.0).abs().max())
         return not torch.allclose(now, probe.gradient, rtol=0.0, atol=slack, equal_nan=True)
 
@@ -202,17 +202,11 @@ class Comparison:
         differences = factor.pull(self.model.potential.gradients(points) - gradients)
         return self._unchecked[int(differences.abs().nan_to_num(0.0).amax(1).argmax())]
 
-    def _readings(self) -> list[Reading]:
-        """The last one that agreed, and then the others."""
-        sums = (True, False) if self.model.has_discrete else (True,)
-        readings = itertools.starmap(Reading, itertools.product((True, False), sums))
-        return sorted(readings, key=lambda reading: reading != self.reading)
-
-    def _gradient(self, sample: _Sample, point: Tensor, reading: Reading) -> Tensor:
+    def _gradient(self, sample: _Sample, point: Tensor, draws_discrete: bool) -> Tensor:
         self.num_runs += 1
-        return self.model.gradient(sample.draws, point, reading)
+        return self.model.gradient(sample.draws, point, draws_discrete)
 
-    def _matches(self, sample: _Sample, own: Tensor, reading: Reading, factor: Factor) -> bool:
+    def _matches(self, sample: _Sample, own: Tensor, draws_discrete: bool, factor: Factor) -> bool:
         def size(gradient: Tensor) -> float:
             return float(factor.pull(gradient).abs().max())
 
@@ -223,7 +217,7 @@ class Comparison:
             return True
         signs = torch.arange(len(own), dtype=own.dtype, device=own.device).cos().sign()
         nudged = sample.point * (1 + 2 * self.model.potential.epsilon * signs)
-        return excess <= TOLERANCE.rounding * size(self._gradient(sample, nudged, reading) - own)
+        return excess <= TOLERANCE.rounding * size(self._gradient(sample, nudged, draws_discrete) - own)
 
     def _conclude(self, result: bool, in_use: bool) -> None:
         self._streak = self._streak + 1 if result == self._last_result else 1
@@ -241,11 +235,9 @@ class Comparison:
         self._next_check = self._steps + gap
 
 
-@contextmanager
-def _unless_it_fails() -> Iterator[None]:
-    """The script's own run has succeeded. So a copy of the model that raises is another model, and not an error."""
-    try:
-        yield
-    except Exception as error:
-        if is_external(error) or isinstance(error, OtherLatentsError):
-            raise
+def _unless_it_fails(call: Callable[[], T]) -> T | None:
+    """The script's own run has succeeded. So a copy of the model that always raises is merely another model."""
+    found = try_out(call)
+    if isinstance(found, OtherLatentsError):
+        raise found
+    return None if isinstance(found, Exception) else found

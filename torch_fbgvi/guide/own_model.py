@@ -7,7 +7,7 @@ import math
 import warnings
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from pyro.poutine.messenger import Messenger
@@ -28,15 +28,6 @@ from .internals import version
 
 class OtherLatentsError(InputError):
     """The guide cannot serve the script's step, whatever the loss is."""
-
-
-class Reading(NamedTuple):
-    """One way in which a loss of Pyro's can score the model."""
-
-    has_jacobians: bool = True
-    """`TraceMeanField_ELBO` leaves out those of the constraints, with any autoguide."""
-    sums_discrete: bool = True
-    """A loss that does not enumerate a discrete latent draws it from its prior."""
 
 
 class Snapshot:
@@ -121,11 +112,14 @@ class OwnModel:
         check_latents(self.potential.layout, potential.layout)
         return OwnModel(potential, call, self._own_sites, self._seed)
 
-    def gradient(self, draws: Draws, point: Tensor, reading: Reading) -> Tensor:
-        """∇V at one point, in one plain run on the same rows as the loss had for `draws`."""
+    def gradient(self, draws: Draws, point: Tensor, draws_discrete: bool) -> Tensor:
+        """∇V at one point, in one plain run on the same rows as the loss had for `draws`.
+
+        With `draws_discrete`, discrete latents come from their priors, as in a loss that does not enumerate them.
+        """
         density = self.potential.density
         program = replace(density.program, handlers=(*density.program.handlers[:-1], Given(self.given, None)))
-        if not reading.sums_discrete:
+        if draws_discrete:
             program = replace(program, parallel=frozenset(), handlers=(*program.handlers, _DrawDiscrete()))
             density = replace(density, paths=({},))
         blocks = {name: Block(rows, len(rows)) for name, rows in draws.call.subsamples.items()}
@@ -133,7 +127,7 @@ class OwnModel:
             for generator, state in zip(global_generators(), draws.random_states, strict=False):
                 generator.set_state(state)
             point = point.detach().requires_grad_()
-            value = replace(density, program=program).value(point, blocks, reading.has_jacobians)
+            value = replace(density, program=program).value(point, blocks)
             return torch.autograd.grad(value, point, materialize_grads=True)[0]
 
     def for_reports(self) -> PyroPotential:

@@ -12,7 +12,7 @@ import torch
 from pyro import poutine
 from pyro.util import ignore_jit_warnings
 from torch import Tensor
-from torch.distributions import Transform
+from torch.distributions import Distribution, Transform, register_kl
 from torch.distributions.transforms import identity_transform
 
 from ..basics.errors import InputError
@@ -37,6 +37,19 @@ Inputs = tuple[tuple[Any, ...], dict[str, Any]]
 """The arguments of the model."""
 Values = dict[str, tuple[Tensor, Tensor]]
 """By site: the values, and their log Jacobians, both with a leading dimension of draws."""
+
+
+class _Placed(dist.Delta):
+    """The site of one latent. Its log density is that of the map from the Gaussian's coordinates."""
+
+
+@register_kl(_Placed, Distribution)
+def _divergence(placed: _Placed, prior: Distribution) -> Tensor:
+    """Pyro's number, with the gradient of the Jacobian that Pyro's formula for a `Delta` leaves out.
+
+    `TraceMeanField_ELBO` uses this. Without that gradient its optimum is not the posterior, and may not exist.
+    """
+    return placed.log_density - placed.log_density.detach() - prior.log_prob(placed.v)
 
 
 class Placement:
@@ -140,7 +153,7 @@ class Placement:
                     frames.append(hidden_plate(plate, log_jacobian.shape[dim], dim))
             batch_shape = torch.broadcast_shapes(shape, log_jacobian.shape[1:])
             event_shape = value.shape[log_jacobian.ndim :]
-            delta = dist.Delta(
+            delta = _Placed(
                 value.reshape(batch_shape + event_shape), -log_jacobian.reshape(batch_shape), len(event_shape)
             )
             with ExitStack() as stack:

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from .. import families
 from ..families import Dense, Diagonal, Factor
+from ..potentials.pyro.param_store import is_global
 
 _KEYS = ("loc", "scale", "scale_tril", "factor", "structure", "layout")
 # A checksum of this many bits is exact in float32.
@@ -120,11 +121,6 @@ class StoredGaussian:
         if "scale_tril" in values:
             return mean, Dense(scale[:, None] * values["scale_tril"])
         return mean, Diagonal(scale)
-
-
-def is_global() -> bool:
-    """Whether modules keep their parameters in the store at all."""
-    return not pyro.settings.get("module_local_params")
 
 
 def _as_numbers(thing: Any) -> Tensor:

@@ -16,6 +16,7 @@ from ..families import Factor
 from ..gaussian import GaussianVariational
 from ..potentials.pyro.description import Description, describe
 from ..potentials.pyro.handlers import unblocked
+from ..potentials.pyro.param_store import is_global
 from .backward import Call, Feedback, TrainableNormal, differentiable
 from .collector import Collector
 from .detachable import Detachable
@@ -23,7 +24,6 @@ from .examination import examine
 from .internals import module_name, nested_run, untraced
 from .own_model import OwnModel, arguments_of, check_latents
 from .state import GuideState
-from .store import is_global
 from .surroundings import Surroundings
 from .trainer import Trainer, plain_family
 

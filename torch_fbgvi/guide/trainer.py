@@ -30,7 +30,7 @@ from .backward import Feedback
 from .budget import Budget
 from .comparison import Comparison
 from .natural_gradient import NaturalGradient
-from .own_model import OwnModel, Reading
+from .own_model import OwnModel
 from .solving import Solving
 from .source import Source
 from .tracking import Tracker, num_tracking_draws
@@ -91,8 +91,8 @@ class Trainer:
         learner, comparison = self._learner, self._comparison
         if isinstance(learner, Solving):
             return learner.outcome or _RUNNING
-        # The optimum of such a loss is not the posterior that the script means.
-        follows_a_flaw = isinstance(learner, NaturalGradient) and comparison and comparison.reading != Reading()
+        # The optimum of a loss that draws discrete latents from their priors is not the posterior.
+        follows_a_flaw = isinstance(learner, NaturalGradient) and comparison and comparison.draws_discrete
         return _SETTLED if learner is not None and learner.converged and not follows_a_flaw else _RUNNING
 
     def step(self, feedback: Feedback, mean: Tensor, factor: Factor) -> tuple[Tensor, Factor] | None:

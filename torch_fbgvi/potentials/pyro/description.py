@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint
 
 from ...basics.errors import InputError
-from ...engine.calls import user_code
+from ...engine.calls import try_out, user_code
 from .potential import PyroPotential
 from .sites import has_moving_support, is_discrete_latent, site_shape, tensors_in
 from .supports import Image, support_of
@@ -84,11 +84,8 @@ def _tolerates_padding(potential: PyroPotential, nesting: int) -> bool:
         name: draws[name][0][tuple(map(slice, site_shape(potential.sites[name])))] for name in potential.layout.latents
     }
     missing = {name: nesting + potential.sites[name]["fn"].event_dim - value.ndim for name, value in plain.items()}
-    try:
-        padded = {name: value[(None,) * missing[name]] for name, value in plain.items()}
-        return bool(torch.allclose(log_joint(padded), log_joint(plain), equal_nan=True))
-    except Exception:
-        return False
+    padded = {name: value[(None,) * missing[name]] for name, value in plain.items()}
+    return try_out(lambda: torch.allclose(log_joint(padded), log_joint(plain), equal_nan=True)) is True
 
 
 def pack_constraint(constraint: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 
 import pyro
 import torch
+from pyro.params.param_store import normalize_param_name
 from pyro.poutine.messenger import Messenger
 from torch import Tensor, nn
 from torch.distributions.constraints import Constraint
@@ -33,11 +34,18 @@ def find_parameters(program: Program, value: Tensor) -> Parameters:
 def restore_parameters(model: Any, saved: Mapping[str, tuple[Tensor, Constraint | None]]) -> None:
     """Write saved unconstrained values into the model's own parameters and the param store."""
     own, store = _own(model), pyro.get_param_store()
+    if not is_global():
+        own.update(_by_pyro_name(own, saved))
     for name, (value, constraint) in saved.items():
         if name not in own and name not in store and constraint is not None:
             store.setdefault(name, torch.distributions.transform_to(constraint)(value.clone()), constraint)
         if name in own or name in store:
             (own[name] if name in own else store[name].unconstrained()).data.copy_(value)
+
+
+def is_global() -> bool:
+    """Whether a `PyroModule` keeps its parameters in the store, and not to itself."""
+    return not pyro.settings.get("module_local_params")
 
 
 class Reclaim(Messenger):
@@ -61,6 +69,17 @@ class Reclaim(Messenger):
 
 def _own(model: Callable[..., Any]) -> dict[str, Tensor]:
     return dict(model.named_parameters()) if isinstance(model, nn.Module) else {}
+
+
+def _by_pyro_name(own: Mapping[str, Tensor], names: Iterable[str]) -> dict[str, Tensor]:
+    """A module's parameters under those of Pyro's `names` that mean them. Such a name may have a prefix."""
+    paths = {path.removesuffix("_unconstrained"): leaf for path, leaf in own.items()}
+    found = {}
+    for name in names:
+        matches = [path for path in paths if f".{normalize_param_name(name)}".endswith(f".{path}")]
+        if matches:
+            found[name] = paths[max(matches, key=len)]
+    return found
 
 
 def _graph_leaves(output: Tensor) -> list[Tensor]:
