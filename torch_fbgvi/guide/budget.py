@@ -29,8 +29,10 @@ class Prices:
     """For each entry of a dense factor, and each draw."""
     coordinate: float = 2e-8
     """For each coordinate of each draw, in the diagonal family."""
+    edge: float = 2e-6
+    """For each coupling that the choice of a family has to find and to order."""
     structure: float = 4.0
-    """The factor on that in the sparse and low-rank families."""
+    """The factor on `coordinate` in the sparse and low-rank families."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,7 @@ class Budget:
         if cost.looped:
             self.credit = min(self.credit, ALLOWANCE.looped_steps * self._last_step)
         self._start = self.credit
+        self._credit_for_pattern = 0.0
 
     def earn(self, num_calls: int, num_draws: int) -> None:
         """Add the credit for one of the script's steps."""
@@ -95,6 +98,13 @@ class Budget:
     def covers_a_fit(self, first_step_cost: float) -> bool:
         """Whether a fit may begin."""
         return ALLOWANCE.fit_steps * first_step_cost <= self.credit
+
+    def covers_a_pattern(self, potential: PyroPotential) -> bool:
+        """Whether the couplings are few enough to choose a family by. It looks again once the credit has doubled."""
+        if self.credit < self._credit_for_pattern:
+            return False
+        self._credit_for_pattern = 2 * self.credit
+        return potential.couplings_without_sums(potential.start, int(self.credit / PRICES.edge)) is not None
 
     def covers_tracking(self, step_cost: float) -> bool:
         """Whether stochastic steps of this cost can keep up with the script."""

@@ -19,7 +19,7 @@ from torch.distributions import Transform
 
 from ..basics.errors import FitError, InputError, check_positive, warn
 from ..basics.tensors import list_tensors
-from ..families import Diagonal
+from ..families import Diagonal, check_rank
 from ..fitting import fit
 from ..gaussian import GaussianVariational
 from ..posterior import Posterior, Refined
@@ -72,6 +72,7 @@ class AutoFBGVI(TrainableGuide):
         for name, function in (("init_loc_fn", init_loc_fn), ("create_plates", create_plates)):
             if not (function is None or callable(function)):
                 raise InputError(f"{name} must be a function, but got {function!r:.80}.")
+        check_rank(options.get("family"), options.get("rank"))
         options.update(
             init_loc_fn=init_loc_fn, init_scale=check_positive("init_scale", init_scale), create_plates=create_plates
         )
@@ -106,7 +107,8 @@ class AutoFBGVI(TrainableGuide):
             )
             if source.picks_its_mode and options.get("init") is None:
                 start = GaussianVariational(source.start(potential), scale_tril=START_SD, family=Diagonal.name)
-                options.update(init=start, family=options.get("family") or "auto")
+                unnamed = "auto" if options.get("rank") is None else "low_rank"
+                options.update(init=start, family=options.get("family") or unnamed)
             posterior = fit(potential, **options)
             sites = describe(potential, source.hidden_sites(args, kwargs))
         self._hold(sites, copy.deepcopy(posterior.gaussian), posterior.status, args, kwargs)

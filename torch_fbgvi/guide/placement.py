@@ -12,7 +12,7 @@ import torch
 from pyro import poutine
 from pyro.util import ignore_jit_warnings
 from torch import Tensor
-from torch.distributions import Distribution, Transform, register_kl
+from torch.distributions import Transform, register_kl
 from torch.distributions.transforms import identity_transform
 
 from ..basics.errors import InputError
@@ -43,8 +43,8 @@ class _Placed(dist.Delta):
     """The site of one latent. Its log density is that of the map from the Gaussian's coordinates."""
 
 
-@register_kl(_Placed, Distribution)
-def _divergence(placed: _Placed, prior: Distribution) -> Tensor:
+@register_kl(_Placed, dist.Distribution)
+def _divergence(placed: _Placed, prior: Any) -> Tensor:
     """Pyro's number, with the gradient of the Jacobian that Pyro's formula for a `Delta` leaves out.
 
     `TraceMeanField_ELBO` uses this. Without that gradient its optimum is not the posterior, and may not exist.

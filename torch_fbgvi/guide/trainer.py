@@ -93,7 +93,10 @@ class Trainer:
             return learner.outcome or _RUNNING
         # The optimum of a loss that draws discrete latents from their priors is not the posterior.
         follows_a_flaw = isinstance(learner, NaturalGradient) and comparison and comparison.draws_discrete
-        return _SETTLED if learner is not None and learner.converged and not follows_a_flaw else _RUNNING
+        # The directions of a low-rank family were found for the target as it was at first.
+        may_lack_directions = isinstance(learner, Tracker) and learner.family.name == "low_rank"
+        is_at_rest = learner is not None and learner.converged
+        return _SETTLED if is_at_rest and not (follows_a_flaw or may_lack_directions) else _RUNNING
 
     def step(self, feedback: Feedback, mean: Tensor, factor: Factor) -> tuple[Tensor, Factor] | None:
         """The guide's new mean and factor, or None if they stay as they are."""
@@ -175,16 +178,24 @@ class Trainer:
 
     def _family(self, comparison: Comparison) -> Family | None:
         """A pattern that one batch shows misses the couplings of the others, so batches get a plain family."""
-        on_batches, option = comparison.on_batches, self._options.get("family")
-        if on_batches not in self._families:
-            try:
-                family = families.choose(option, comparison.model.potential, plain=on_batches)
-            except InputError:
-                if option not in (None, "auto"):
-                    raise
-                family = None
-            self._families[on_batches] = family
-        return self._families[on_batches]
+        assert self._budget is not None
+        budget, potential, on_batches = self._budget, comparison.model.potential, comparison.on_batches
+        if on_batches in self._families:
+            return self._families[on_batches]
+        option = self._options.get("family")
+        rank = None if on_batches else self._options.get("rank")
+        needs_pattern = not on_batches and option not in (Dense.name, Diagonal.name)
+        is_small = budget.covers_a_fit(budget.step_cost(2 * potential.dim, Dense))
+        if needs_pattern and not is_small and not budget.covers_a_pattern(potential):
+            return None
+        try:
+            family = families.choose(option, potential, plain=on_batches, rank=rank)
+        except InputError:
+            if option not in (None, "auto"):
+                raise
+            family = None
+        self._families[on_batches] = family
+        return family
 
     def _new_solving(self, comparison: Comparison, mean: Tensor, factor: Factor) -> Solving | None:
         """None if the budget does not cover a fit."""
@@ -221,7 +232,7 @@ class Trainer:
         start = _iterate(mean, factor)
         if self._is_early and model.shown_share == 1 and (solving := self._new_solving(comparison, mean, factor)):
             solving.fit_roughly()
-            start = solving.solver.iterate
+            start, family = solving.solver.iterate, solving.solver.family
             budget.credit -= sum(budget.step_cost(step.num_gradients, family) for step in solving.history)
         self._tracks_batches = comparison.on_batches
         return Tracker(start.mean, family.adopt(start.factor), model.shown_share, self._seed)
