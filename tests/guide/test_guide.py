@@ -166,8 +166,10 @@ def test_misuse_says_what_to_do():
     for use in (guide.median, guide.get_posterior, guide.sample_latent, guide.diagnose):
         with pytest.raises(fbgvi.FBGVIError, match=r"guide\.fit"):
             use()
-    with pytest.raises(fbgvi.FBGVIError, match="no option 'rank'"):
-        fbgvi.AutoFBGVI(constrained, rank=3)
+    with pytest.raises(fbgvi.FBGVIError, match="no option 'lr_decay'"):
+        fbgvi.AutoFBGVI(constrained, lr_decay=3)
+    with pytest.raises(fbgvi.FBGVIError, match="rank= needs"):
+        fbgvi.AutoFBGVI(constrained, rank=3, family="dense")
     with pytest.raises(fbgvi.FBGVIError, match="not saved by"):
         guide.load_state_dict({"loc": torch.zeros(2)})
     guide()

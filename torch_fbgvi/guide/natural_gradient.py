@@ -36,6 +36,8 @@ class Schedule:
     """It counts by half where its square is this many times what noise alone would leave."""
     shear_step: float = 0.3
     """Over d, the most for an entry off the diagonal. Each row takes noise from d of them, and must correct it."""
+    least_first_sd: float = 0.2
+    """The mean of a narrower start takes its first steps as if it had this sd."""
     warm_up_steps: float = 10.0
     """Steps grow linearly for this long, while the sizes of the gradients are still unknown."""
 
@@ -97,9 +99,10 @@ class NaturalGradient:
         factor: Lower triangular, or diagonal.
         constrained: Which coordinates are logs or logits of a constrained latent. The gradient in such a one has
             rare, huge values once its sd passes one, so it takes steps of an absolute size from there on.
+        is_new: Whether the Gaussian is a mere start, whose sds say nothing of how far the mean has to go.
     """
 
-    def __init__(self, mean: Tensor, factor: Factor, constrained: Tensor) -> None:
+    def __init__(self, mean: Tensor, factor: Factor, constrained: Tensor, is_new: bool) -> None:
         self._constrained = constrained.to(mean)
         self._is_dense = isinstance(factor, Dense)
         self._steps = 0
@@ -107,6 +110,8 @@ class NaturalGradient:
         self._baseline = mean.new_zeros(0)
         self._momentum = torch.zeros_like(mean)
         self._for_mean = _Scaler(mean)
+        if is_new:
+            self._for_mean.log_gain = (SCHEDULE.least_first_sd / factor.marginal_sds()).log().clamp(min=0.0)
         self._for_factor = _Scaler(factor.tensor)
         self._window = _Window(CONVERGENCE.first_window)
         self.converged = False

@@ -21,7 +21,7 @@ from ..engine.layout import Layout
 from ..potentials.pyro.handlers import Given, as_tensors
 from ..potentials.pyro.potential import PyroPotential
 from ..potentials.pyro.run import Block, Program
-from ..potentials.pyro.sites import is_discrete
+from ..potentials.pyro.sites import is_derived, is_discrete
 from .backward import Call, Draws, global_generators
 from .internals import version
 
@@ -140,8 +140,7 @@ class OwnModel:
 
     def others(self, call: Call) -> dict[str, Tensor]:
         """What the rest of the script's guide has drawn in `call`, with the rows of the plates around those draws."""
-        trace = None if call.trace is None else call.trace()
-        sites = {} if trace is None else {name: x for name, x in trace.nodes.items() if x["type"] == "sample"}
+        sites = _sample_sites(call)
         drawn = {name: x for name, x in sites.items() if name not in self._own_sites and _is_a_guide_latent(x)}
         plates = {frame.name for site in drawn.values() for frame in site["cond_indep_stack"]}
         drawn.update({name: sites[name] for name in plates & sites.keys() if site_is_subsample(sites[name])})
@@ -171,6 +170,12 @@ def arguments_of(call: Call) -> Snapshot:
     return Snapshot([call.args, call.kwargs, [vars(handler) for handler in call.handlers]])
 
 
+def has_random_partner(call: Call) -> bool:
+    """Whether another part of the script's guide draws at random, as opposed to giving point estimates."""
+    sites = _sample_sites(call).values()
+    return sum(not (site_is_subsample(site) or is_derived(site)) for site in sites) > 1
+
+
 def check_latents(own: Layout, found: Layout) -> None:
     """Refuse a model whose latents are not the guide's."""
     if own.signature() != found.signature():
@@ -185,6 +190,11 @@ class _DrawDiscrete(Messenger):
         if msg["value"] is None and not site_is_subsample(msg) and is_discrete(msg):
             msg["value"] = msg["fn"](*msg["args"], **msg["kwargs"])
             msg["is_observed"] = True
+
+
+def _sample_sites(call: Call) -> dict[str, Any]:
+    trace = None if call.trace is None else call.trace()
+    return {} if trace is None else {name: site for name, site in trace.nodes.items() if site["type"] == "sample"}
 
 
 def _is_a_guide_latent(site: Any) -> bool:

@@ -15,10 +15,10 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..basics.errors import FitError, InputError
-from ..engine.calls import user_code
+from ..engine.calls import try_out, user_code
 from ..potentials.pyro.handlers import Given, unblocked
 from ..potentials.pyro.potential import PyroPotential
-from ..potentials.pyro.run import Run
+from ..potentials.pyro.run import Program, Run
 from ..potentials.pyro.sites import Site, is_derived, is_discrete, site_shape
 
 # The options that are the guide's own. The rest are for `fit`.
@@ -76,6 +76,8 @@ class Source:
         with user_code(grad=False, seed=self.options.get("seed") or 0):
             run = _Starting(density.program, layout.split(potential.start), density.first_blocks(), density.paths[0])
             run.choose = self.options["init_loc_fn"]
+            found = try_out(lambda: _initial_values(density.program, run.choose))
+            run.chosen = {} if isinstance(found, Exception) else found
             run.execute()
         return torch.cat([x.to_coordinates(run.free[name]).to(potential.start) for name, x in layout.latents.items()])
 
@@ -99,17 +101,27 @@ def typical_value(site: Site) -> Any:
     return None if is_discrete(site) or is_derived(site) else initialization.init_to_median(site)
 
 
+def _initial_values(program: Program, choose: Callable[[Site], Any]) -> dict[str, Tensor]:
+    """The latents as Pyro's guides start them. A reparameteriser asks `choose` for the site that it replaces."""
+    model = initialization.InitMessenger(lambda site: None if is_discrete(site) else choose(site))(program.model)
+    for handler in reversed(program.handlers):
+        model = handler(model)
+    sites = poutine.trace(model).get_trace(*program.args, **program.kwargs).nodes
+    return {name: site["value"] for name, site in sites.items() if site["type"] == "sample"}
+
+
 class _Starting(Run):
-    """Asks the user's function for each latent, under the support that it has in this run."""
+    """Takes each latent from `chosen`, or else asks `choose`, under the support that it has in this run."""
 
     choose: Callable[[Site], Any]
+    chosen: dict[str, Tensor]
 
     def _free_value(self, site: Site, transform: Any) -> Tensor:
         name, own = site["name"], super()._free_value(site, transform)
         if own.shape != transform.inverse_shape(site_shape(site)):  # Only some rows of it are in this run.
             return own
         try:
-            value = self.choose(site)
+            value = self.chosen[name] if name in self.chosen else self.choose(site)
         except NotImplementedError:  # An improper prior has no draws to take a median of.
             return own
         free = own if value is None else transform.inv(torch.as_tensor(value).to(own).expand(site_shape(site)))

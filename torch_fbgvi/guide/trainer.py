@@ -30,7 +30,7 @@ from .backward import Feedback
 from .budget import Budget
 from .comparison import Comparison
 from .natural_gradient import NaturalGradient
-from .own_model import OwnModel
+from .own_model import OwnModel, has_random_partner
 from .solving import Solving
 from .source import Source
 from .tracking import Tracker, num_tracking_draws
@@ -39,6 +39,9 @@ from .tracking import Tracker, num_tracking_draws
 MOST_DENSE = 256
 # Within this many steps of the start, the guide has learned too little for a fit to begin from it.
 EARLY_STEPS = 10
+# Beside another guide that draws at random, the model's steps wait this long. Spreads that fit its untrained draws at
+# once would leave both guides in a funnel, out of which they only creep.
+PARTNER_STEPS = 300
 # With more groups of subsampled rows than this, a stochastic step takes one of them.
 MOST_TERMS = 2
 # Once the credit is below this many stochastic steps, the chance of taking one falls in proportion.
@@ -109,7 +112,7 @@ class Trainer:
             return self._track(self._learner)
         factor = plain_family(self._options.get("family"), len(mean)).adopt(factor).to(mean.dtype)
         if self._learner is None:
-            self._learner = NaturalGradient(mean, factor, self._constrained)
+            self._learner = NaturalGradient(mean, factor, self._constrained, self._is_new and self._steps == 1)
         return self._learner.step(feedback, mean, factor)
 
     def confirm(self, factor: Factor) -> None:
@@ -162,7 +165,7 @@ class Trainer:
             return
         if comparison.is_steady:
             self._learner = self._new_solving(comparison, mean, factor) or self._learner
-        elif not isinstance(self._learner, Tracker):
+        elif not isinstance(self._learner, Tracker) and not self._waits_for_partner(feedback):
             self._learner = self._new_tracker(comparison, mean, factor) or self._learner
 
     def _still_serves(self, comparison: Comparison) -> bool:
@@ -175,6 +178,9 @@ class Trainer:
     @property
     def _is_early(self) -> bool:
         return self._is_new and self._steps <= EARLY_STEPS
+
+    def _waits_for_partner(self, feedback: Feedback) -> bool:
+        return self._is_new and self._steps <= PARTNER_STEPS and has_random_partner(feedback.draws[-1].call)
 
     def _family(self, comparison: Comparison) -> Family | None:
         """A pattern that one batch shows misses the couplings of the others, so batches get a plain family."""
