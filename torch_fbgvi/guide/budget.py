@@ -25,7 +25,7 @@ class Prices:
     """For each byte of the intermediate results at one point."""
     algebra: float = 1e-3
     """The least that the linear algebra of an FB-GVI step costs."""
-    dense_entry: float = 2e-10
+    dense_entry: float = 6e-10
     """For each entry of a dense factor, and each draw."""
     coordinate: float = 2e-8
     """For each coordinate of each draw, in the diagonal family."""
@@ -47,7 +47,7 @@ class Allowance:
     """The credit that a step earns, over its own cost."""
     fit_steps: int = 60
     """A whole fit costs about this many of its first steps. It begins only when the credit covers that."""
-    dearest_tracking: float = 4.0
+    dearest_tracking: float = 6.0
     """Stochastic steps that cost more than this many of the script's would have to leave out too many of them."""
 
 

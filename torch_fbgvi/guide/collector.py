@@ -37,7 +37,7 @@ class Collector:
         self._running: Feedback | None = None
         self._finished: deque[Feedback] = deque(maxlen=MOST_PASSES)
         self._traces: deque[poutine.Trace] = deque(maxlen=MOST_TRACES)
-        self._anchors: list[tuple[Tensor, float]] = []
+        self._anchors: list[tuple[Tensor, int]] = []
         self._optimizer_has_stepped = False
         self._passes = 0
         """Since the optimizer's last step."""
@@ -46,8 +46,8 @@ class Collector:
 
     def watch(self, anchors: Sequence[Tensor]) -> None:
         """Note whether the anchors have moved, and watch these from now on."""
-        self._optimizer_has_stepped |= any(anchor.item() != value for anchor, value in self._anchors)
-        self._anchors = [(anchor, anchor.item()) for anchor in anchors]
+        self._optimizer_has_stepped |= any(_count_moves(anchor) != moves for anchor, moves in self._anchors)
+        self._anchors = [(anchor, _count_moves(anchor)) for anchor in anchors]
 
     def keep(self, trace: poutine.Trace) -> None:
         """Keep a trace of the whole guide alive until the next step."""
@@ -86,3 +86,15 @@ class Collector:
                 self._train(feedback)
         finally:
             self._traces.clear()
+
+
+def _count_moves(anchor: Tensor) -> int:
+    """How often it has been found moved. It goes back to zero, where rounding cannot hide the smallest step.
+
+    The count is kept with the anchor, since guides of one name share the one in the param store.
+    """
+    notes = vars(anchor)
+    if anchor.item() != 0:
+        anchor.data.zero_()
+        notes["fbgvi_moves"] = notes.get("fbgvi_moves", 0) + 1
+    return notes.get("fbgvi_moves", 0)

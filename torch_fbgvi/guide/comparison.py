@@ -125,6 +125,10 @@ class Comparison:
         self._unchecked = []
         self._conclude(result, in_use)
 
+    def distrust(self) -> None:
+        """Count as a disagreement something that the gradients at the draws do not show."""
+        self._conclude(False, in_use=True)
+
     def bind(self) -> None:
         """Bring the model to the latest step."""
         if self._call is not None and not self._is_bound:

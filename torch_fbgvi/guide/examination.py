@@ -13,6 +13,7 @@ from pyro.poutine.util import site_is_subsample
 
 from ..basics.errors import InputError
 from ..engine.calls import try_out, user_code
+from ..engine.parameters import Parameters
 from ..potentials.pyro.handlers import Given, unblocked
 from ..potentials.pyro.potential import PyroPotential
 from ..potentials.pyro.run import Program
@@ -49,7 +50,10 @@ def examine(source: Source, call: Call) -> Examination:
     except InputError:
         if not _pyro_accepts(model, call):
             raise
-    return Examination(potential_with(_PriorsOnly()), False, arguments_of(call))
+    potential = potential_with(_PriorsOnly())
+    # A saved guide holds the model's parameters, also those that only the data depend on.
+    potential.parameters = Parameters({name: leaf for name, (leaf, _) in potential.density.program.params.items()})
+    return Examination(potential, False, arguments_of(call))
 
 
 def _pyro_accepts(model: Any, call: Call) -> bool:

@@ -35,6 +35,7 @@ from .internals import module_name, nested_run
 from .placement import Inputs, Values, hidden_plate
 from .source import Source
 from .state import Live
+from .store import scale_of
 from .surroundings import Surroundings
 from .trainable import TrainableGuide
 from .transform import Coloring
@@ -81,10 +82,12 @@ class AutoFBGVI(TrainableGuide):
     @property
     def converged(self) -> bool:
         """Whether training, by SVI or by `fit`, has reached the best Gaussian."""
-        trainer = self._live.trainer
+        if self.gaussian is None:
+            return False
+        factor, trainer = self._current()[1], self._live.trainer
         if self._status == "converged" and trainer is not None:
             with nested_run(self):
-                trainer.confirm(self._current()[1])
+                trainer.confirm(factor)
             self._status = trainer.outcome.status
         return self._status == "converged"
 
@@ -170,15 +173,14 @@ class AutoFBGVI(TrainableGuide):
 
     @property
     def scale(self) -> Tensor:
-        """As in `AutoMultivariateNormal`, the diagonal of the Cholesky factor. ``gaussian.stddev`` has the sds."""
-        factor = self._readable()[1]
-        return factor.tensor if isinstance(factor, Diagonal) else factor.scale_tril().diagonal()
+        """As in `AutoMultivariateNormal`, the diagonal of a dense Cholesky factor. In other families, the sds."""
+        return scale_of(self._readable()[1])
 
     @property
     def scale_tril(self) -> Tensor:
         """As in `AutoMultivariateNormal`, the Cholesky factor with each row divided by its entry of `scale`."""
-        root = self._readable()[1].scale_tril()
-        return root / root.diagonal()[:, None]
+        factor = self._readable()[1]
+        return factor.scale_tril() / scale_of(factor)[:, None]
 
     def get_base_dist(self) -> dist.TorchDistribution:
         """The standard normal that `get_transform` carries to the posterior."""

@@ -36,7 +36,7 @@ class Live:
     """What a guide holds of the model's data. Copies and files leave it out."""
 
     examination: Examination | None = None
-    """That of the first call, which the first step may use again."""
+    """That of the first step of training, or before that of the first call."""
     collector: Collector | None = None
     trainer: Trainer | None = None
     posterior: Posterior | None = None
@@ -68,8 +68,8 @@ class GuideState(AutoContinuous):
         return self._source.model
 
     def get_extra_state(self) -> dict[str, Any]:
-        if self._live.trainer is not None and self._live.trainer.potential is not None:
-            self._sites = {**self._sites, "params": describe_parameters(self._live.trainer.potential)}
+        if self._live.trainer is not None and self._live.examination is not None:
+            self._sites = {**self._sites, "params": describe_parameters(self._live.examination.potential)}
         return {"version": VERSION, "sites": self._sites, "status": self._status}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
@@ -147,8 +147,10 @@ class GuideState(AutoContinuous):
         """Take a Gaussian from the param store. Nothing there says whether its training was finished."""
         self._move_to(mean, factor)
         self._status = "running"
-        self._live.trainer = self._live.posterior = None
+        self._live.posterior = None
         self._live.is_inherited = False
+        if self._live.trainer is not None:
+            self._live.trainer.interrupt()
 
     def _move_to(self, mean: Tensor, factor: Factor) -> None:
         assert self.gaussian is not None

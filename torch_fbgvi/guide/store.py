@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .. import families
+from ..basics.errors import InputError
 from ..families import Dense, Diagonal, Factor
 from ..potentials.pyro.param_store import is_global
 
@@ -99,10 +100,9 @@ class StoredGaussian:
 
     def _encode(self, mean: Tensor, factor: Factor) -> dict[str, Tensor]:
         values = {"loc": mean, "layout": mean.new_full((), self._checksum, dtype=torch.float32)}
+        values["scale"] = scale_of(factor).to(mean)
         if isinstance(factor, Dense):
-            scale = factor.tensor.diagonal()
-            return {**values, "scale": scale, "scale_tril": factor.tensor / scale[:, None]}
-        values["scale"] = factor.marginal_sds().to(mean)
+            return {**values, "scale_tril": factor.tensor / values["scale"][:, None]}
         if factor.has_plain_form:
             return values
         if self._structure is None or self._structure[0] is not factor.family:
@@ -112,15 +112,25 @@ class StoredGaussian:
     def _decode(self, values: dict[str, Tensor]) -> tuple[Tensor, Factor] | None:
         if not {"loc", "scale"} <= values.keys() or values["loc"].shape != (self._dim,):
             return None
-        if "layout" in values and int(values["layout"]) != self._checksum:
+        if "layout" in values and values["layout"].round() != self._checksum:
             return None
         mean, scale = values["loc"], values["scale"]
+        if not (mean.isfinite().all() and (scale > 0).all()):
+            raise InputError(
+                f"The param store holds a {self.prefix}.loc that is not finite, or a scale that is not positive. "
+                "Mend those entries, or clear the store."
+            )
         if {"factor", "structure"} <= values.keys():
             structure = _from_numbers(values["structure"], mean.device)
             return mean, families.restore({**structure, "tensor": values["factor"]})
         if "scale_tril" in values:
-            return mean, Dense(scale[:, None] * values["scale_tril"])
+            return mean, Dense(scale[:, None] * values["scale_tril"].tril())
         return mean, Diagonal(scale)
+
+
+def scale_of(factor: Factor) -> Tensor:
+    """The entry "scale": the diagonal of a dense canonical factor, and the sds of any other."""
+    return factor.tensor.diagonal() if isinstance(factor, Dense) else factor.marginal_sds()
 
 
 def _as_numbers(thing: Any) -> Tensor:

@@ -155,7 +155,8 @@ class TrainableGuide(GuideState):
             mean, factor = self._current()
             trainer = live.trainer or self._new_trainer(feedback)
             found = trainer.step(feedback, mean, factor)
-            live.trainer, live.posterior, live.examination = trainer, None, None
+            live.trainer = trainer
+            live.posterior = None
             self._status = trainer.outcome.status
             if found is not None:
                 self._move_to(*found)
@@ -171,6 +172,7 @@ class TrainableGuide(GuideState):
             if examination is None or not examination.arguments.matches(arguments_of(call)):
                 examination = examine(source, call)
             check_latents(placement.layout, examination.potential.layout)
+            self._live.examination = examination
             if examination.is_whole:
                 model = OwnModel(examination.potential, call, placement.sites, seed)
         is_new = self._status == "new" or self._live.is_inherited

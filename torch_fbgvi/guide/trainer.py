@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -85,11 +84,6 @@ class Trainer:
         self._tracks_batches = False
 
     @property
-    def potential(self) -> Any:
-        """That of the guide's own model, or None."""
-        return self._comparison and self._comparison.model.potential
-
-    @property
     def outcome(self) -> Outcome:
         learner, comparison = self._learner, self._comparison
         if isinstance(learner, Solving):
@@ -110,10 +104,22 @@ class Trainer:
             return self._solve(self._learner, factor)
         if isinstance(self._learner, Tracker):
             return self._track(self._learner)
+        if self._would_lose_a_fit(feedback, factor):
+            return None
         factor = plain_family(self._options.get("family"), len(mean)).adopt(factor).to(mean.dtype)
         if self._learner is None:
             self._learner = NaturalGradient(mean, factor, self._constrained, self._is_new and self._steps == 1)
         return self._learner.step(feedback, mean, factor)
+
+    def interrupt(self) -> None:
+        """Note that the script has changed the Gaussian by itself."""
+        self._is_new = False
+        if isinstance(self._learner, NaturalGradient):
+            self._learner.converged = False
+        else:
+            self._learner = None
+        if self._comparison is not None:
+            self._comparison.distrust()
 
     def confirm(self, factor: Factor) -> None:
         """Make any comparison that is still due, before an outcome is reported."""
@@ -167,6 +173,16 @@ class Trainer:
             self._learner = self._new_solving(comparison, mean, factor) or self._learner
         elif not isinstance(self._learner, Tracker) and not self._waits_for_partner(feedback):
             self._learner = self._new_tracker(comparison, mean, factor) or self._learner
+
+    def _would_lose_a_fit(self, feedback: Feedback, factor: Factor) -> bool:
+        """Whether a sparse or low-rank Gaussian still suits the loss. It then waits for a solver, which can keep it."""
+        comparison = self._comparison
+        if factor.has_plain_form or comparison is None or not (comparison.agrees and comparison.is_steady):
+            return False
+        draws, scale = feedback.draws[-1], feedback.num_draws / feedback.entropy_weight
+        residuals = scale * factor.pull(draws.gradients) - draws.white
+        is_too_noisy_to_tell = draws.call.subsamples or comparison.model.potential.density.plates
+        return bool(is_too_noisy_to_tell or residuals.square().mean() < 1)
 
     def _still_serves(self, comparison: Comparison) -> bool:
         if isinstance(self._learner, Solving):

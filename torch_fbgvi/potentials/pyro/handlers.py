@@ -21,7 +21,7 @@ from pyro.poutine import (
     trace_messenger,
     uncondition_messenger,
 )
-from pyro.poutine.messenger import Messenger, _context_wrap
+from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 
 from ...basics.errors import warn
@@ -64,9 +64,11 @@ def unblocked(model: Any, innermost: Messenger | None = None) -> Any:
     With `innermost`, the blocks stay and that handler goes inside them all.
     """
     wrapped = getattr(model, "func", None)
-    if not (isinstance(wrapped, functools.partial) and wrapped.func is _context_wrap):
+    parts = wrapped.args if isinstance(wrapped, functools.partial) else ()
+    is_handled = len(parts) == 2 and isinstance(parts[0], Messenger)  # As a handler wraps a function.
+    if not is_handled:
         return model if innermost is None else innermost(model)
-    handler, inner = wrapped.args
+    handler, inner = parts
     bare = unblocked(inner, innermost)
     if innermost is None and isinstance(handler, block_messenger.BlockMessenger):
         return bare
