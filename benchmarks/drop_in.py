@@ -1,6 +1,7 @@
 """An unchanged SVI loop with Adam at 0.01, with each guide: the steps to the best Gaussian, and what a step costs."""
 
 import argparse
+import time
 import warnings
 from pathlib import Path
 
@@ -18,19 +19,22 @@ STEPS_PER_CHECK = 50
 
 
 def run(kind, model, name):
-    """The first check that passed, and the milliseconds a step over all steps, and over the first fifty."""
+    """The first check that passed, and the CPU seconds of all the steps and of the first fifty."""
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
     guide = kind(model, init_loc_fn=torch_methods.start) if kind is AutoMultivariateNormal else kind(model)
     svi = pyro.infer.SVI(model, guide, pyro.optim.Adam({"lr": 0.01}), pyro.infer.Trace_ELBO())
-    watch, reached, early = suite.Stopwatch(), None, None
-    for step in range(1, STEPS + 1):
-        svi.step()
-        if step % STEPS_PER_CHECK == 0 and reached is None:
-            early = early or watch.seconds
-            with watch.paused(), torch.no_grad(), pyro.plate("draws", suite.SCORING_DRAWS, dim=-2):
-                reached = step if suite.error(guide(), name) <= suite.TOLERANCE else None
-    return reached or "miss", 1000 * watch.seconds / STEPS, 1000 * early / STEPS_PER_CHECK
+    reached = None
+    seconds = []
+    for steps in range(STEPS_PER_CHECK, STEPS + 1, STEPS_PER_CHECK):
+        start = time.process_time()
+        for _ in range(STEPS_PER_CHECK):
+            svi.step()
+        seconds.append(time.process_time() - start)
+        if reached is None:
+            with torch.no_grad(), pyro.plate("draws", suite.SCORING_DRAWS, dim=-2):
+                reached = steps if suite.error(guide(), name) <= suite.TOLERANCE else None
+    return reached or "miss", sum(seconds), seconds[0]
 
 
 def main():

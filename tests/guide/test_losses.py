@@ -67,10 +67,13 @@ def test_a_penalty_that_acts_on_few_draws_is_noticed(readings):
         mu = poutine.trace(level).get_trace(readings).nodes["mu"]["value"]
         pyro.factor("penalty", -20 * (mu - 2.2).relu() ** 2)
 
-    guide = run_svi(penalised, fbgvi.AutoFBGVI(level), readings, steps=600)
+    guide = run_svi(penalised, fbgvi.AutoFBGVI(level), readings, steps=150)
+    # Rare, large gradients keep the steps moving, so this judges their average.
+    path = [run_svi(penalised, guide, readings, steps=10).get_posterior() for _ in range(45)]
+    mean = torch.stack([each.mean for each in path]).mean(0)
+    sd = torch.stack([each.stddev for each in path]).mean(0)
     best = exact.best_gaussian(lambda x: -2 * (x[..., 0] - 1.5) ** 2 - 20 * (x[..., 0] - 2.2).relu() ** 2, 1, order=80)
-    exact.assert_gaussian(guide.gaussian, best, 0.2)
-    assert guide.gaussian.stddev < 0.47
+    exact.assert_moments(mean, sd, best.mean, best.stddev, 0.12)
 
 
 def test_a_guide_that_reads_its_draws():
@@ -108,7 +111,8 @@ def test_a_loss_on_the_gaussian_itself():
 def test_a_guide_that_no_optimizer_holds_stays_still(readings):
     guide = run_svi(level, fbgvi.AutoFBGVI(level), readings, steps=25)
     before, decision = copy.deepcopy(guide.gaussian.state_dict()), torch.zeros((), requires_grad=True)
-    descend([decision], lambda: (guide(readings)["mu"] - decision).square().backward(), 10)
+    draw = poutine.trace(guide)
+    descend([decision], lambda: (draw(readings)["mu"] - decision).square().backward(), 10)
     assert decision > 0
     assert_close(guide.gaussian.state_dict(), before, rtol=0, atol=0)
 
@@ -206,6 +210,8 @@ def test_the_start_reaches_a_reparameterised_site():
 
 def test_draws_with_a_gradient_still_convert_to_numpy(readings):
     guide = run_svi(level, fbgvi.AutoFBGVI(level), readings, steps=2)
+    assert not guide(readings)["mu"].requires_grad
+    infer.Trace_ELBO().differentiable_loss(level, guide, readings)
     draws = torch.stack([guide(readings)["mu"] for _ in range(3)])
     assert draws.requires_grad
     assert draws.numpy().tolist() == copy.deepcopy(draws).tolist()

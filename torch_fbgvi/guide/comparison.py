@@ -41,8 +41,11 @@ class Timing:
     """A prime, so that the comparisons do not fall in step with a cycle of batches or losses."""
     longest_idle_gap: int = 61
     """The same while the guide makes no use of its model."""
-    patience: int = 3
-    """The agreements in a row that undo a disagreement. Each relapse doubles it."""
+    least_patience: int = 3
+    """The steps of agreement that undo a disagreement."""
+    patience_factor: int = 10
+    """A disagreement after k steps of agreement may come back as rarely. It takes this many times k to undo."""
+    most_patience: int = 400
     steady_steps: int = 50
     """A density that has stayed the same for this many steps has stopped changing."""
     rebuild_steps: int = 5
@@ -95,6 +98,7 @@ class Comparison:
         self._streak = 0
         """How many comparisons in a row have had the same result."""
         self._last_result: bool | None = None
+        self._last_disagreement = 0
         self._patience = 1
 
     @property
@@ -111,7 +115,7 @@ class Comparison:
             return
         scale = feedback.num_draws / feedback.entropy_weight
         samples = [_Sample(draws, draws.points[0], scale * draws.gradients[0]) for draws in feedback.draws]
-        if not (in_use and self._can_screen):
+        if not ((in_use or self._is_on_probation) and self._can_screen):
             self._unchecked = []
         self._unchecked = [*self._unchecked, *samples][-TIMING.most_screened :]
         if self._steps >= self._next_check:
@@ -126,7 +130,8 @@ class Comparison:
         self._conclude(result, in_use)
 
     def distrust(self) -> None:
-        """Count as a disagreement something that the gradients at the draws do not show."""
+        """Count as one disagreement something that the gradients at the draws do not show."""
+        self._last_result = None
         self._conclude(False, in_use=True)
 
     def bind(self) -> None:
@@ -134,6 +139,10 @@ class Comparison:
         if self._call is not None and not self._is_bound:
             self.model.bind(self._call)
             self._is_bound = True
+
+    @property
+    def _is_on_probation(self) -> bool:
+        return bool(self._last_result) and not self.agrees
 
     @property
     def _can_screen(self) -> bool:
@@ -224,15 +233,17 @@ class Comparison:
         return excess <= TOLERANCE.rounding * size(self._gradient(sample, nudged, draws_discrete) - own)
 
     def _conclude(self, result: bool, in_use: bool) -> None:
+        steps_of_agreement = self._steps - self._last_disagreement
+        if not result:
+            earned = TIMING.patience_factor * steps_of_agreement if self._last_result else TIMING.least_patience
+            self._patience = max(self._patience, min(earned, TIMING.most_patience))
+            self._unchecked = []
+        if not (result and self._last_result):  # The steps since the last comparison count as disagreeing.
+            self._last_disagreement = self._steps - 1 if result else self._steps
         self._streak = self._streak + 1 if result == self._last_result else 1
         self._last_result = result
-        if not result:
-            self._patience = max(TIMING.patience, 2 * self._patience if self.agrees else self._patience)
-            self._unchecked = []
-        self.agrees = result and self._streak >= self._patience
-        if result and not self.agrees:
-            gap = 1
-        elif in_use:
+        self.agrees = result and self._steps - self._last_disagreement >= self._patience
+        if in_use or self._is_on_probation:
             gap = min(TIMING.longest_gap, self._streak)
         else:
             gap = min(TIMING.longest_idle_gap, self._streak**2)

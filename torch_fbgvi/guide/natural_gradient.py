@@ -32,6 +32,8 @@ class Schedule:
     momentum_decay_steps: float = 400.0
     momentum_rate: float = 6.0
     """That average spans about the last sixth of all steps."""
+    momentum_head_start: float = 36.0
+    """It begins as if this many steps had gone before, so that the first few gradients do not fill it."""
     momentum_evidence: float = 6.0
     """It counts by half where its square is this many times what noise alone would leave."""
     shear_step: float = 0.3
@@ -80,7 +82,10 @@ class Convergence:
 
     tolerance: float = 0.1
     """For the average whitened gradient over a window, and for twice its standard error."""
-    first_window: int = 30
+    first_window: int = 100
+    """Long enough to meet a large gradient that comes once in twenty draws."""
+    most_log_gain: float = 1.5
+    """A mean that has earned a larger gain is on its way to a new optimum."""
     window_share: float = 1 / 3
     """Each window is this share of the steps before it."""
 
@@ -170,7 +175,7 @@ class NaturalGradient:
         scaler = self._for_mean
         scaled = scaler.scaled(gradient, self._steps)
         gain = scaler.gain(limit / (step_size * sds))
-        rate = SCHEDULE.momentum_rate / (self._steps + CONVERGENCE.first_window + SCHEDULE.momentum_rate)
+        rate = SCHEDULE.momentum_rate / (self._steps + SCHEDULE.momentum_head_start)
         momentum = self._momentum.lerp(scaled, rate)
         overshoots = scaler.is_far & (momentum * scaler.trend < 0)
         self._momentum = torch.where(overshoots, (1 - 2 * ADAPTATION.gain_rate) * momentum, momentum)
@@ -201,8 +206,7 @@ class NaturalGradient:
             self.converged = self._window.is_at_rest()
             self._window = _Window(max(CONVERGENCE.first_window, int(CONVERGENCE.window_share * self._steps)))
         elif self.converged:
-            is_far = self._for_mean.log_gain.max() > 1 / ADAPTATION.gain_rate / 2
-            self.converged = not is_far
+            self.converged = bool(self._for_mean.log_gain.max() <= CONVERGENCE.most_log_gain)
 
 
 class _Scaler:

@@ -42,6 +42,8 @@ class Live:
     posterior: Posterior | None = None
     """That of `fit`."""
     stored: StoredGaussian | None = None
+    may_have_own_loop: bool = False
+    """Whether the script may be building a loss by hand, so that even a call outside any trace needs a gradient."""
     is_inherited: bool = False
     """Whether the Gaussian is that of an earlier guide of the same name, which may have had other data."""
     placement: Placement | None = None

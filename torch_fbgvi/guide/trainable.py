@@ -52,6 +52,7 @@ class TrainableGuide(GuideState):
             describe(examination.potential), GaussianVariational._of(mean, factor), "new", call.args, call.kwargs
         )
         self._live.examination = examination
+        self._live.may_have_own_loop = True
         if found := self._stored().read():
             self._adopt(*found)
         elif not source.picks_its_mode and (found := self._stored().read(from_other_guides=True)):
@@ -69,7 +70,7 @@ class TrainableGuide(GuideState):
 
     def _draw(self, around: Surroundings, args: Any, kwargs: Any, plates: Mapping[str, Any]) -> Tensor:
         """The auxiliary site of all the latents. `plates` are those in which the guide has chosen rows."""
-        if not self._takes_gradients:
+        if not self._takes_gradients(around):
             mean, factor = self._current()
             posterior = factor.sampler(mean)
         else:
@@ -101,9 +102,9 @@ class TrainableGuide(GuideState):
     def _readable(self) -> tuple[Tensor, Factor]:
         """The mean and the factor for the script, whose loss may depend on them."""
         mean, factor = self._current()
-        if not self._takes_gradients or torch.jit.is_tracing():
-            return mean, factor
         around = Surroundings.now()
+        if not self._takes_gradients(around) or torch.jit.is_tracing():
+            return mean, factor
         anchor = self._anchored(registers=around.collects_parameters)
         mean, factor = differentiable(mean, factor, anchor, self._collector())
         if around.collects_parameters:
@@ -112,9 +113,13 @@ class TrainableGuide(GuideState):
             factor = factor.like(factor.tensor.as_subclass(Detachable))
         return mean.as_subclass(Detachable), factor
 
-    @property
-    def _takes_gradients(self) -> bool:
-        return torch.is_grad_enabled() and self._anchor.requires_grad
+    def _takes_gradients(self, around: Surroundings) -> bool:
+        """Whether this call may be part of a loss. After `SVI` or `fit`, one outside any trace gives plain numbers."""
+        if not (torch.is_grad_enabled() and self._anchor.requires_grad):
+            return False
+        if around.is_traced or self._status == "new":
+            self._live.may_have_own_loop = not around.collects_parameters
+        return around.is_traced or self._live.may_have_own_loop
 
     def _may_be_for_reading(self, around: Surroundings) -> bool:
         """False where the call is all but sure to be for a loss, which a plain tensor serves faster."""
