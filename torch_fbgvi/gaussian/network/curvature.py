@@ -8,6 +8,7 @@ tends to be proportional to the variance of its gradient.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ class CurvatureSettings:
     """Step t has a weight of t to this power, so that the start fades and the error still falls as 1/√t."""
     most_pooling: float = 2.0
     """Pooling moves an estimate by at most this many standard errors, so an unusual weight keeps its own curvature."""
-    stale_ratio: float = 2.0
+    stale_ratio: float = 1.5
     """A gradient whose variance has grown by more than this factor is taken to have gained curvature in proportion."""
 
 
@@ -51,37 +52,63 @@ class Regression(NamedTuple):
         for total in self:
             total.mul_(kept)
 
-    def whitened_curvature(self, sd: Tensor, prior_sd: Tensor, variance: Tensor) -> Tensor:
-        """W = sd² × curvature, which is one at the best Gaussian. `variance` is that of the gradient now."""
+    def evidence(self, sd: Tensor, prior_sd: Tensor) -> Evidence:
+        """The regressions' results, in the coordinates that whiten q."""
         square = sd.square()
         information = self.information.clamp(min=torch.finfo(sd.dtype).tiny)
-        past_variance = self.exposure / information
         of_prior = square / prior_sd.square()
-        of_likelihood = _pooled(
-            estimates=(self.cross / information).mul_(square).sub_(of_prior),
-            precisions=information.div_(square).div_(square),
-            predictor=past_variance * square,
+        return Evidence(
+            of_prior=of_prior,
+            of_likelihood=(self.cross / information).mul_(square).sub_(of_prior),
+            past_variance=(self.exposure / information).mul_(square),
+            precision=information.div_(square).div_(square),
         )
-        # As the other weights grow noisy, curvature rises faster than an average over the past can follow.
-        growth = (variance / past_variance).nan_to_num_(posinf=1.0).div_(SETTINGS.stale_ratio).clamp_(min=1)
+
+
+class Evidence(NamedTuple):
+    """What each weight's own regression says of W = sd² × curvature, which is one at the best Gaussian."""
+
+    of_prior: Tensor
+    """The prior's part of W, which is known."""
+    of_likelihood: Tensor
+    """The estimate of the rest."""
+    past_variance: Tensor
+    """Of the whitened gradient."""
+    precision: Tensor
+    """Of the estimate."""
+
+    def pooled_curvature(self, pool: Pool, variance: Tensor) -> Tensor:
+        """W, with each estimate shrunk towards the pool's. `variance` is that of the whitened gradient now."""
+        residual = self.of_likelihood - pool.multiple * self.past_variance
+        signal_to_noise = (self.precision * self.past_variance).mul_(self.past_variance).mul_(pool.spread)
+        limit = self.precision.rsqrt().mul_(SETTINGS.most_pooling)
+        shrinkage = residual.div_(signal_to_noise.add_(1)).clamp_(-limit, limit)
         # Negative curvature is mostly noise, and would let an sd grow without limit.
-        return of_likelihood.clamp_(min=0).mul_(growth).add_(of_prior)
+        estimate = (self.of_likelihood - shrinkage).clamp_(min=0)
+        # As the other weights grow noisy, curvature rises faster than an average over the past can follow.
+        growth = (variance / self.past_variance).div_(SETTINGS.stale_ratio).clamp_(min=1)
+        return estimate.mul_(growth).add_(self.of_prior)
 
 
-def _pooled(estimates: Tensor, precisions: Tensor, predictor: Tensor) -> Tensor:
-    """Shrink noisy estimates towards a common multiple of `predictor`, by empirical Bayes.
+class Pool(NamedTuple):
+    """The likelihood's curvature as a multiple of the gradient's variance, over all the weights."""
 
-    The true multiples differ, with a variance that is estimated as in DerSimonian and Laird's meta-analysis. Where
-    that is large beside an estimate's own error, the estimate stays as it is.
-    """
-    weighted_predictor = precisions * predictor
-    leverage = weighted_predictor * predictor
-    total_leverage = leverage.sum().clamp(min=torch.finfo(leverage.dtype).tiny)
-    multiple = (weighted_predictor * estimates).sum() / total_leverage
-    residuals = estimates - multiple * predictor
+    multiple: Tensor
+    spread: Tensor
+    """The variance of the true multiples. Where it is large beside an estimate's error, that estimate stands."""
 
-    excess_misfit = (precisions * residuals).mul_(residuals).sum() - (len(estimates) - 1)
-    spread = (excess_misfit.clamp(min=0) + 1) / total_leverage  # The one is the error of the multiple itself.
-    shrinkage = residuals.div_(leverage.mul_(spread).add_(1))
-    limit = precisions.rsqrt().mul_(SETTINGS.most_pooling)
-    return estimates - shrinkage.clamp_(-limit, limit)
+    @classmethod
+    def of(cls, parts: Iterable[Evidence]) -> Pool:
+        """Weighted least squares, with the spread estimated as in DerSimonian and Laird's meta-analysis."""
+        count = 0
+        sums = []
+        for part in parts:
+            x, y = part.past_variance, part.of_likelihood
+            weighted_x = part.precision * x
+            sums.append(torch.stack([weighted_x.dot(x), weighted_x.dot(y), (part.precision * y).dot(y)]))
+            count += len(x)
+        xx, xy, yy = torch.stack(sums).sum(0)
+        multiple = xy / xx
+        misfit = yy - multiple * xy
+        excess_misfit = (misfit - (count - 1)).clamp(min=0)
+        return cls(multiple, spread=(excess_misfit + 1) / xx)  # The one stands for the error of the multiple itself.

@@ -35,8 +35,10 @@ SETTINGS = GradientSettings()
 class Reading(NamedTuple):
     """The gradient that a step should use."""
 
-    gradient: Tensor
-    """Flat, with any clipping by norm undone."""
+    gradients: list[Tensor]
+    """One for each parameter."""
+    scale: float
+    """The factor on them, which includes that which undoes any clipping by norm."""
     is_finite: bool
     is_altered: bool
     """Whether it was changed after the backward pass in a way that cannot be undone."""
@@ -91,7 +93,7 @@ class GradientRecord:
         return torch.stack(torch._foreach_norm(gradients, 2, dtype=self.weights.dtype))
 
     def read(self, weight: float) -> Reading:
-        """The gradient times `weight`. This makes the one wait for the device in a step."""
+        """The gradients, which are to count `weight` times. This makes the one wait for the device in a step."""
         gradients = self._gradients()
         now = self._norms_of(gradients)
         before = now if self._norms is None else self._norms.to(now) / _loss_scale()
@@ -104,7 +106,7 @@ class GradientRecord:
         if _is_clipping(shrinkage) and not is_altered:
             weight *= shrinkage
         is_finite = weight * length < SETTINGS.largest_norm and length_before < SETTINGS.largest_norm
-        return Reading(self.weights.flatten(gradients).mul_(weight), is_finite, is_altered)
+        return Reading(gradients, weight, is_finite, is_altered)
 
 
 class BypassCheck:

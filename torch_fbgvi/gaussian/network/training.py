@@ -18,7 +18,7 @@ from ...families import from_plain
 from ..guards import count_skipped_step, lightning_group_weight, warn_once
 from ..module import GaussianVariational
 from . import update
-from .gradients import BypassCheck, GradientRecord
+from .gradients import BypassCheck, GradientRecord, Reading
 from .injection import Injector
 from .weights import PriorSd, Weights
 
@@ -61,8 +61,8 @@ class NetworkTraining:
         self._connect()
 
     def _connect(self) -> None:
-        """Set up what no pickle holds: the views of the offset, and the hooks on the parameters."""
-        self.injector.offsets = self.weights.split(self.state.offset)
+        """Set up what no pickle holds: the views of the state, and the hooks on the parameters."""
+        self._make_views()
         self.record = GradientRecord(self.weights)
         if self.state.step == 0:
             self.injector.bypass = BypassCheck(self.weights)
@@ -70,8 +70,12 @@ class NetworkTraining:
         if not self.injector.is_attached:
             self.remove_hooks()
 
+    def _make_views(self) -> None:
+        self.injector.offsets = self.weights.split(self.state.offset)
+        self.stepper = update.Stepper(self.state, self.weights, self.prior_sd)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("record", "remove_hooks")}
+        return {name: value for name, value in vars(self).items() if name not in ("record", "stepper", "remove_hooks")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -101,15 +105,16 @@ class NetworkTraining:
                 self.state.start_pair()  # The draw itself may be at fault.
                 count_skipped_step(self.notes, _NOT_FINITE_REMEDY)
             elif lr > 0:
-                self._advance(reading.gradient, lr)
+                self._advance(reading, lr)
 
-    def _advance(self, gradient: Tensor, lr: float) -> None:
+    def _advance(self, reading: Reading, lr: float) -> None:
         if self.state.step == 0 and torch.distributed.is_available() and torch.distributed.is_initialized():
             # Replicas must share their draws. They share this gradient, so a seed from it needs no communication.
-            self.state.seed = derive_seed(float(gradient.abs().max()).hex())
+            largest = self.weights.flatten(reading.gradients).abs().max()
+            self.state.seed = derive_seed(float(largest).hex())
             self.state.num_pairs = 0
         with self._sparing_frozen_parameters():
-            update.advance(self.state, self.weights, gradient, self.prior_sd, lr)
+            self.stepper.step(reading.gradients, reading.scale, lr)
         self.notes["skipped"] = 0
 
     def _check_gradients_came_from_draws(self) -> None:
@@ -140,7 +145,7 @@ class NetworkTraining:
             return
         vars(self.state).update({name: tensor.to(device, dtype) for name, tensor in self.state.tensors().items()})
         self.prior_sd = self.prior_sd.to(device, dtype)
-        self.injector.offsets = self.weights.split(self.state.offset)
+        self._make_views()
 
     @contextmanager
     def _sparing_frozen_parameters(self) -> Iterator[None]:

@@ -11,14 +11,15 @@ step and the JKO step, on the curvature that all the steps so far have shown.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...basics.tensors import make_generator
 from ...families.base import jko_scales
-from .curvature import Regression
+from .curvature import Evidence, Pool, Regression
 from .weights import Weights
 
 
@@ -30,6 +31,9 @@ class StepSettings:
     """The reach grows by this share of the lead, so that a distant optimum takes logarithmic time."""
     largest_gradient: float = 10.0
     """The mean's step takes a gradient as at most this many times its usual size."""
+    spike_allowance: float = 50.0
+    """Squared usual sizes by which a whole gradient may exceed its norm before it is a spike. Without this, a weight in
+    a small model would discount its own large draws, and understate its curvature."""
     averaging: float = 6.0
     """The mean averages about the last 1/averaging of the steps."""
     centre: float = 0.3
@@ -46,11 +50,13 @@ class StepSettings:
     """The largest sd at the start. Starting narrow lets the mean learn first."""
     first_relative_sd: float = 0.3
     """The largest sd at the start, relative to the layer's weights, so that a wide layer still passes its signal on."""
-    batch_norm_relative_sd: float = 0.4
-    """The same at all times, before a BatchNorm. In training that hides the noise which shifts a whole channel, but in
-    eval mode one set of running statistics must serve the mean and every draw."""
-    smallest_layer: float = 0.01
-    """A layer's weights count as at least this large, so that a layer of zeros gets some noise."""
+    normalised_bias_sd: float = 0.1
+    """The largest sd of a bias before a BatchNorm, in sds of its channel. Training cancels that bias, so its sd would
+    grow to the prior's. Eval mode does not cancel it, and would feel all that noise."""
+    smallest_size: float = 0.01
+    """Weights and channels count as at least this large, so that a layer of zeros gets some noise."""
+    cpu_chunk: int = 2**15
+    """The weights that each thread of a CPU works on at a time, so that they stay in its cache."""
 
 
 SETTINGS = StepSettings()
@@ -96,6 +102,10 @@ class State:
         """The gradient's mean square plus 1/sd², which is what the draw alone gives it at the best Gaussian."""
         return self.sd.pow(-2).add_(self.gradient_square)
 
+    def sliced(self, span: slice) -> State:
+        """Views of the state of some of the weights."""
+        return replace(self, **{name: tensor[span] for name, tensor in self.tensors().items()})  # type: ignore[arg-type]
+
     def start_pair(self) -> None:
         """Make a new draw."""
         self.num_pairs += 1
@@ -109,85 +119,135 @@ class State:
         self.offset.add_(self.noise, alpha=2).sub_(move)
 
 
-def advance(state: State, weights: Weights, gradient: Tensor, prior_sd: Tensor, lr: float) -> None:
-    """Take one step in place, and prepare the next draw.
+class Chunk(NamedTuple):
+    """Views of everything about some of the weights."""
 
-    `gradient` is that of the negative log likelihood of all the data, at the present draw. It is overwritten.
+    state: State
+    prior_sd: Tensor
+    work: Tensor
+
+    def evidence(self) -> Evidence:
+        return self.state.regression.evidence(self.state.sd, self.prior_sd)
+
+
+class Stepper:
+    """Takes steps in place, on a state and on the network's parameters. Make a new one if the state's tensors change.
+
+    Fresh memory and missed caches cost a CPU more than the arithmetic does. So one work vector is kept, which holds the
+    gradient and then the mean's move, and the rest is done in chunks.
     """
-    state.step += 1
-    is_first = state.step == 1
-    if is_first:
-        # The weights may have been loaded, or made equal across processes, since the first draw. So that is not used.
-        state.sd.copy_(_first_sds(weights, prior_sd))
+
+    def __init__(self, state: State, weights: Weights, prior_sd: Tensor) -> None:
+        self.state = state
+        self.weights = weights
+        self.prior_sd = prior_sd
+        self._work = torch.empty_like(state.sd)
+        self._work_by_parameter = weights.split(self._work)
+        length = SETTINGS.cpu_chunk * torch.get_num_threads() if state.sd.is_cpu else weights.size
+        spans = [slice(start, start + length) for start in range(0, weights.size, length)]
+        self._chunks = [
+            Chunk(state.sliced(span), prior_sd[span] if prior_sd.ndim else prior_sd, self._work[span]) for span in spans
+        ]
+
+    def step(self, gradients: list[Tensor], scale: float, lr: float) -> None:
+        """Take one step, and prepare the next draw.
+
+        `gradients`, times `scale`, are those of the negative log likelihood of all the data, at the present draw.
+        """
+        state = self.state
+        if state.step == 0:
+            self._begin(gradients, scale)
+        else:
+            self._gather_gradient(gradients, scale)
+        state.step += 1
+
+        spike = self._spike_factor()
+        for chunk in self._chunks:
+            _learn_from_gradient(chunk, spike, state.step, lr)
+        self._move_mean()
+
+        num_blocks, into_block = divmod(state.step - 1, SETTINGS.block)
+        if num_blocks and not into_block:
+            self._step_sds(lr)
+            state.regression.forget(num_blocks)
+        if into_block % 2:
+            state.mirror(move=self._work)
+        else:
+            state.start_pair()
+
+    def _begin(self, gradients: list[Tensor], scale: float) -> None:
+        """Forget the first draw: since it was made, the weights may have been loaded, or copied to other processes."""
+        state = self.state
+        state.sd.copy_(_first_sds(self.weights, self.prior_sd))
+        state.noise.zero_()
         state.offset.zero_()
-    gradient.addcdiv_(weights.values().add_(state.offset), prior_sd.square())
-    if is_first:
-        state.gradient_square.copy_(gradient.square())
+        self._gather_gradient(gradients, scale)
+        torch.square(self._work, out=state.gradient_square)
 
-    variance = state.gradient_variance()
-    if not is_first:
-        state.regression.add(state.noise, gradient, variance)
-    memory = min(2 + state.step / SETTINGS.variance_forgetting, SETTINGS.longest_memory)
-    state.gradient_square.mul_(1 - 1 / memory).addcmul_(gradient, gradient, value=1 / memory)
+    def _gather_gradient(self, gradients: list[Tensor], scale: float) -> None:
+        """Put the gradient of the negative log joint density into the work vector."""
+        torch._foreach_copy_(self._work_by_parameter, self.weights.parameters)
+        for chunk in self._chunks:
+            chunk.work.add_(chunk.state.offset).div_(chunk.prior_sd.square())
+        torch._foreach_add_(self._work_by_parameter, gradients, alpha=scale)
 
-    _step_leading_point(state, gradient.mul_(variance.rsqrt_()), prior_sd, lr)
-    move = _move_mean(state, weights)
+    def _spike_factor(self) -> Tensor:
+        """How much larger than usual this step's whole gradient is, in variance, and at least one.
 
-    num_blocks, into_block = divmod(state.step - 1, SETTINGS.block)
-    if num_blocks and not into_block:
-        _step_sds(state, weights, prior_sd, lr)
-        state.regression.forget(num_blocks)
-    if into_block % 2:
-        state.mirror(move)
-    else:
-        state.start_pair()
+        A bad draw can throw a deep network far off, and that step must count for less.
+        """
+        squares = [chunk.work.dot(chunk.work / chunk.state.gradient_variance()) for chunk in self._chunks]
+        return torch.stack(squares).sum().div_(self.weights.size + SETTINGS.spike_allowance).clamp_(min=1)
+
+    def _move_mean(self) -> None:
+        """Average the leading point into the network's parameters, and leave the move in the work vector."""
+        state, weights = self.state, self.weights
+        share = SETTINGS.averaging / (state.step + SETTINGS.averaging)
+        move = torch.mul(state.lead, share, out=self._work)
+        is_coarse = any(parameter.dtype != move.dtype for parameter in weights.parameters)
+        before = weights.values() if is_coarse else None
+        torch._foreach_add_(weights.parameters, self._work_by_parameter)
+        if before is not None:  # What half precision rounds away stays in the lead.
+            torch.sub(weights.values(), before, out=move)
+        state.lead.sub_(move)
+
+    def _step_sds(self, lr: float) -> None:
+        """Algorithm 1 on each sd, in the coordinates that whiten q."""
+        pool = Pool.of(chunk.evidence() for chunk in self._chunks)
+        largest = SETTINGS.sd_lr * min(1.0, math.sqrt(lr / SETTINGS.lr))
+        for chunk in self._chunks:
+            sd = chunk.state.sd
+            variance = chunk.state.gradient_variance().mul_(sd).mul_(sd)
+            curvature = chunk.evidence().pooled_curvature(pool, variance)
+            step_sizes = curvature.reciprocal().div_(2).clamp_(max=largest)  # Half of the paper's limit, 1/β.
+            half = 1 - step_sizes * curvature  # forward step
+            scales = jko_scales(half, step_sizes)  # JKO step of the entropy
+            sd.mul_(scales.nan_to_num_(nan=1.0))  # A weight that has been frozen all along has no estimate.
+
+        for bias, channel_variance in self.weights.normalised_biases():
+            channel_sd = channel_variance.to(self.state.sd).sqrt().clamp(min=SETTINGS.smallest_size)
+            self.state.sd[bias].clamp_(max=SETTINGS.normalised_bias_sd * channel_sd)
 
 
-def _step_leading_point(state: State, scaled_gradient: Tensor, prior_sd: Tensor, lr: float) -> None:
-    """The forward step. With a reach of one sd and a small gradient, it is the whitened step m - sd² b."""
-    reach = state.sd.minimum(lr * prior_sd)
+def _learn_from_gradient(chunk: Chunk, spike: Tensor, step: int, lr: float) -> None:
+    """Count the gradient towards the curvature, and take the forward step of the leading point."""
+    state, gradient = chunk.state, chunk.work
+    variance = state.gradient_variance().mul_(spike)
+    state.regression.add(state.noise, gradient, variance)
+    memory = min(2 + step / SETTINGS.variance_forgetting, SETTINGS.longest_memory)
+    state.gradient_square.lerp_(gradient.square(), 1 / memory)
+
+    # With a reach of one sd and a small gradient, this is the whitened step m - sd² b.
+    direction = gradient.div_(variance.sqrt_()).clamp_(-SETTINGS.largest_gradient, SETTINGS.largest_gradient)
+    reach = state.sd.minimum(lr * chunk.prior_sd)
     reach.add_(state.lead.abs(), alpha=SETTINGS.acceleration * min(1.0, lr / SETTINGS.lr))
-    scaled_gradient.clamp_(-SETTINGS.largest_gradient, SETTINGS.largest_gradient)
-    state.lead.addcmul_(reach, scaled_gradient, value=-1)
-
-
-def _move_mean(state: State, weights: Weights) -> Tensor:
-    """Average the leading point into the network's parameters, and return how far they moved."""
-    move = state.lead * (SETTINGS.averaging / (state.step + SETTINGS.averaging))
-    is_coarse = any(parameter.dtype != move.dtype for parameter in weights.parameters)
-    before = weights.values() if is_coarse else None
-    torch._foreach_add_(list[Tensor](weights.parameters), weights.split(move))
-    if before is not None:  # What half precision rounds away stays in the lead.
-        move = weights.values().sub_(before)
-    state.lead.sub_(move)
-    return move
-
-
-def _step_sds(state: State, weights: Weights, prior_sd: Tensor, lr: float) -> None:
-    """Algorithm 1 on each sd, in the coordinates that whiten q."""
-    curvature = state.regression.whitened_curvature(state.sd, prior_sd, state.gradient_variance())
-    largest = SETTINGS.sd_lr * min(1.0, math.sqrt(lr / SETTINGS.lr))
-    step_sizes = (0.5 / curvature).clamp_(max=largest)  # Half of the paper's limit, 1/β.
-    half = 1 - step_sizes * curvature  # forward step
-    scales = jko_scales(half, step_sizes)  # JKO step of the entropy
-    state.sd.mul_(scales.nan_to_num_(nan=1.0))
-
-    layers = weights.before_batch_norm()
-    if layers:
-        mean = weights.values()
-        for layer in layers:
-            limit = SETTINGS.batch_norm_relative_sd * _typical_size(mean[layer])
-            state.sd[layer].clamp_(max=limit)
+    state.lead.addcmul_(reach, direction, value=-1)
 
 
 def _first_sds(weights: Weights, prior_sd: Tensor) -> Tensor:
     mean = weights.values()
     sd = torch.empty_like(mean)
-    for layer in weights.layers.values():
-        sd[layer] = SETTINGS.first_relative_sd * _typical_size(mean[layer])
+    for layer in weights.layers:
+        typical_size = mean[layer].square().mean().sqrt().clamp(min=SETTINGS.smallest_size)
+        sd[layer] = SETTINGS.first_relative_sd * typical_size
     return sd.clamp_(max=SETTINGS.first_sd).minimum(prior_sd)
-
-
-def _typical_size(values: Tensor) -> Tensor:
-    """The root mean square, or a small number for a layer of zeros."""
-    return values.square().mean().sqrt().clamp(min=SETTINGS.smallest_layer)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 import torch
@@ -31,17 +32,18 @@ class Weights:
         _check_trainable(trainable)
         self.network = network
         self.names = list(trainable)
-        self.parameters = list(trainable.values())
+        self.parameters: list[Tensor] = list(trainable.values())
         self.frozen = {name: parameter for name, parameter in named.items() if name not in trainable}
         self.spans: list[slice] = []
-        self.layers: dict[nn.Module, slice] = {}
+        layers: dict[str, slice] = {}
         self.size = 0
         for name, parameter in trainable.items():
             span = slice(self.size, self.size + parameter.numel())
-            layer = network.get_submodule(name.rpartition(".")[0])
+            layer = name.rpartition(".")[0]
             self.spans.append(span)
-            self.layers[layer] = slice(self.layers.get(layer, span).start, span.stop)
+            layers[layer] = slice(layers.get(layer, span).start, span.stop)
             self.size = span.stop
+        self.layers = list(layers.values())
 
     @property
     def device(self) -> torch.device:
@@ -67,12 +69,23 @@ class Weights:
         """A flat copy of the parameters."""
         return self.flatten(self.parameters)
 
-    def before_batch_norm(self) -> list[slice]:
-        """The layers that come before the last one that is gathering running statistics."""
-        modules = list(self.network.modules())
-        gathering = [index for index, module in enumerate(modules) if _gathers_statistics(module)]
-        earlier = modules[: max(gathering, default=0)]
-        return [self.layers[module] for module in earlier if module in self.layers]
+    def normalised_biases(self) -> list[tuple[slice, Tensor]]:
+        """Each bias that a BatchNorm in train mode cancels, with the running variance of its channels.
+
+        A BatchNorm is taken to follow the latest layer of its width that no other has claimed.
+        """
+        spans = dict(zip(self.parameters, self.spans, strict=True))
+        unclaimed: dict[int | None, list[nn.Module]] = defaultdict(list)
+        found = []
+        for module in self.network.modules():
+            variance = getattr(module, "running_var", None)
+            if not isinstance(variance, Tensor):
+                unclaimed[_output_width(module)].append(module)
+            elif unclaimed[variance.numel()]:
+                bias = unclaimed[variance.numel()].pop()._parameters.get("bias")
+                if module.training and bias is not None and bias in spans:
+                    found.append((spans[bias], variance))
+        return found
 
     def prior_sds(self, prior_sd: PriorSd) -> Tensor:
         """The prior's sd: a scalar tensor if all the weights share it, and otherwise a flat vector."""
@@ -111,8 +124,11 @@ def _covers(key: object, name: str) -> bool:
     return isinstance(key, str) and (key in ("", name) or name.startswith(f"{key}."))
 
 
-def _gathers_statistics(module: nn.Module) -> bool:
-    return module.training and getattr(module, "track_running_stats", False)
+def _output_width(layer: nn.Module) -> int | None:
+    """The number of outputs of a linear layer or a convolution."""
+    if isinstance(layer, nn.Linear):
+        return layer.out_features
+    return layer.out_channels if isinstance(layer, nn.modules.conv._ConvNd) else None
 
 
 def _check_trainable(parameters: Mapping[str, Tensor]) -> None:
