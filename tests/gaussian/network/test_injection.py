@@ -7,7 +7,7 @@ import io
 import pytest
 import torch
 from torch import nn
-from torch.nn.utils import parametrizations, prune, vector_to_parameters
+from torch.nn.utils import parameters_to_vector, parametrizations, prune, vector_to_parameters
 from torch.utils.checkpoint import checkpoint
 
 import torch_fbgvi as fbgvi
@@ -83,7 +83,7 @@ def test_training_sees_the_draw_and_eval_sees_the_mean(name):
     assert torch.equal(flat(plain), mean)
     assert torch.equal(network.eval()(inputs), plain.eval()(inputs))
 
-    offset = optimizer.state_dict()["state"][0]["offset"]
+    offset = parameters_to_vector(optimizer._training.injector.offsets)
     assert offset.all()
     vector_to_parameters(mean + offset, plain.parameters())
     for model in (network, plain):

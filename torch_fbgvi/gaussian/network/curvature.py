@@ -1,7 +1,7 @@
-"""The diagonal of E∇²V, from one noisy gradient a step.
+"""The diagonal of the likelihood's expected Hessian, from one noisy pair of gradients at a time.
 
 By Stein's identity, the expected curvature along a weight is the slope of its gradient against its own noise. So each
-weight has a running regression through the origin. One step says little, since minibatches and the noise of all the
+weight has a running regression through the origin. One pair says little, since minibatches and the noise of all the
 other weights swamp that slope. The estimates are therefore pooled: as with the Fisher information, a weight's curvature
 tends to be proportional to the variance of its gradient.
 """
@@ -19,7 +19,7 @@ from torch import Tensor
 @dataclass(frozen=True)
 class CurvatureSettings:
     forgetting: float = 0.5
-    """Step t has a weight of t to this power, so that the start fades and the error still falls as 1/√t."""
+    """Pair t has a weight of t to this power, so that the start fades and the error still falls as 1/√t."""
     most_pooling: float = 2.0
     """Pooling moves an estimate by at most this many standard errors, so an unusual weight keeps its own curvature."""
     stale_ratio: float = 1.5
@@ -30,7 +30,7 @@ SETTINGS = CurvatureSettings()
 
 
 class Regression(NamedTuple):
-    """Running sums over the steps, for each weight. A step counts inversely to the variance of its gradient."""
+    """Running sums over the pairs of draws, for each weight. A pair counts inversely to the variance of its gradient."""
 
     cross: Tensor
     """Of noise × gradient / variance."""
@@ -40,54 +40,49 @@ class Regression(NamedTuple):
     """Of noise². Divided by the information, it gives the variance that the gradient has had."""
 
     def add(self, noise: Tensor, gradient: Tensor, variance: Tensor) -> None:
-        """Count one step. `variance` must come from earlier steps alone, or it would bias the slope."""
+        """Count one pair. `variance` must not depend on this weight's noise, or it would bias the slope."""
         weighted_noise = noise / variance
         self.cross.addcmul_(weighted_noise, gradient)
         self.information.addcmul_(weighted_noise, noise)
         self.exposure.addcmul_(noise, noise)
 
     def forget(self, num_blocks: int) -> None:
-        """Fade what is known, after `num_blocks` blocks of steps."""
+        """Fade what is known, after `num_blocks` blocks of pairs."""
         kept = (num_blocks / (num_blocks + 1)) ** SETTINGS.forgetting
         for total in self:
             total.mul_(kept)
 
-    def evidence(self, sd: Tensor, prior_sd: Tensor) -> Evidence:
+    def evidence(self, sd: Tensor) -> Evidence:
         """The regressions' results, in the coordinates that whiten q."""
         square = sd.square()
         information = self.information.clamp(min=torch.finfo(sd.dtype).tiny)
-        of_prior = square / prior_sd.square()
         return Evidence(
-            of_prior=of_prior,
-            of_likelihood=(self.cross / information).mul_(square).sub_(of_prior),
+            estimate=(self.cross / information).mul_(square),
             past_variance=(self.exposure / information).mul_(square),
             precision=information.div_(square).div_(square),
         )
 
 
 class Evidence(NamedTuple):
-    """What each weight's own regression says of W = sd² × curvature, which is one at the best Gaussian."""
+    """What each weight's own regression says of the likelihood's part of W = sd² × curvature."""
 
-    of_prior: Tensor
-    """The prior's part of W, which is known."""
-    of_likelihood: Tensor
-    """The estimate of the rest."""
+    estimate: Tensor
     past_variance: Tensor
     """Of the whitened gradient."""
     precision: Tensor
     """Of the estimate."""
 
-    def pooled_curvature(self, pool: Pool, variance: Tensor) -> Tensor:
-        """W, with each estimate shrunk towards the pool's. `variance` is that of the whitened gradient now."""
-        residual = self.of_likelihood - pool.multiple * self.past_variance
+    def pooled(self, pool: Pool, variance: Tensor) -> Tensor:
+        """The estimates, shrunk towards the pool's. `variance` is that of the whitened gradient now."""
+        residual = self.estimate - pool.multiple * self.past_variance
         signal_to_noise = (self.precision * self.past_variance).mul_(self.past_variance).mul_(pool.spread)
         limit = self.precision.rsqrt().mul_(SETTINGS.most_pooling)
         shrinkage = residual.div_(signal_to_noise.add_(1)).clamp_(-limit, limit)
         # Negative curvature is mostly noise, and would let an sd grow without limit.
-        estimate = (self.of_likelihood - shrinkage).clamp_(min=0)
+        estimate = (self.estimate - shrinkage).clamp_(min=0)
         # As the other weights grow noisy, curvature rises faster than an average over the past can follow.
         growth = (variance / self.past_variance).div_(SETTINGS.stale_ratio).clamp_(min=1)
-        return estimate.mul_(growth).add_(self.of_prior)
+        return estimate.mul_(growth)
 
 
 class Pool(NamedTuple):
@@ -103,7 +98,7 @@ class Pool(NamedTuple):
         count = 0
         sums = []
         for part in parts:
-            x, y = part.past_variance, part.of_likelihood
+            x, y = part.past_variance, part.estimate
             weighted_x = part.precision * x
             sums.append(torch.stack([weighted_x.dot(x), weighted_x.dot(y), (part.precision * y).dot(y)]))
             count += len(x)

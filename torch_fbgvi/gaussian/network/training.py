@@ -71,8 +71,8 @@ class NetworkTraining:
             self.remove_hooks()
 
     def _make_views(self) -> None:
-        self.injector.offsets = self.weights.split(self.state.offset)
         self.stepper = update.Stepper(self.state, self.weights, self.prior_sd)
+        self.injector.offsets = self.stepper.offsets
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("record", "stepper", "remove_hooks")}
@@ -103,6 +103,7 @@ class NetworkTraining:
             self.injector.has_drawn = False
             if not reading.is_finite:
                 self.state.start_pair()  # The draw itself may be at fault.
+                self.stepper.place_draw()
                 count_skipped_step(self.notes, _NOT_FINITE_REMEDY)
             elif lr > 0:
                 self._advance(reading, lr)
@@ -112,9 +113,10 @@ class NetworkTraining:
             # Replicas must share their draws. They share this gradient, so a seed from it needs no communication.
             largest = self.weights.flatten(reading.gradients).abs().max()
             self.state.seed = derive_seed(float(largest).hex())
-            self.state.num_pairs = 0
+            self.state.stream_position = 0
         with self._sparing_frozen_parameters():
             self.stepper.step(reading.gradients, reading.scale, lr)
+        self.stepper.place_draw()
         self.notes["skipped"] = 0
 
     def _check_gradients_came_from_draws(self) -> None:
@@ -185,6 +187,7 @@ class NetworkTraining:
                 value.copy_(saved[name])
             else:
                 setattr(self.state, name, saved[name])
+        self.stepper.place_draw()
         self.notes = {name: value for name, value in saved.items() if name not in vars(self.state)}
 
     @torch.no_grad()

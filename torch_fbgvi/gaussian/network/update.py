@@ -1,18 +1,19 @@
 """The FB-GVI step for a diagonal Gaussian over a network's weights, from one draw a step.
 
-The mean takes the forward step at every gradient, with a step size for each weight that falls as its gradient grows
-noisy. Those steps move a leading point, and the mean is its running average, which does the work of a schedule. Draws
-are centred between the two, as in the schedule-free method of Defazio and others.
+Two steps in a row use an antithetic pair of draws. Half the sum of their gradients estimates b = E∇V, and half the
+difference shows the curvature.
 
-Two steps in a row use an antithetic pair of draws about one centre. After each block of steps, the sds take the forward
-step and the JKO step, on the curvature that all the steps so far have shown.
+The forward step on b has a step size for each weight, which falls as its gradient grows noisy. It moves a leading
+point, and the mean is that point's running average, which does the work of a schedule. Draws are centred between the
+two, as in the schedule-free method of Defazio and others. After each block of pairs, the sds take the forward step and
+the JKO step, on the curvature that all the pairs so far have shown.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,12 +41,14 @@ class StepSettings:
     """Where draws are centred, from the mean (0) to the leading point (1). Near 0 the mean oscillates."""
     variance_forgetting: float = 15.0
     """The size of a gradient is judged over about the last 1/variance_forgetting of the steps."""
-    longest_memory: int = 500
-    """That judgement spans at most this many steps, so that it recovers from a spike."""
+    longest_memory: int = 250
+    """That judgement spans at most this many pairs, so that it recovers from a spike."""
     block: int = 8
-    """The sds change once in this many steps, which spreads their cost. It is even, so that no pair is split."""
-    sd_lr: float = 0.08
+    """The sds change once in this many pairs, which spreads their cost."""
+    sd_lr: float = 0.17
     """The step size of the sds. If they grow much faster, noise drowns a network before it has learned anything."""
+    sd_damping: float = 0.75
+    """The share of the paper's limit on the step size, 1/β, that an sd may use. It bounds how fast an sd shrinks."""
     first_sd: float = 0.03
     """The largest sd at the start. Starting narrow lets the mean learn first."""
     first_relative_sd: float = 0.3
@@ -55,7 +58,7 @@ class StepSettings:
     grow to the prior's. Eval mode does not cancel it, and would feel all that noise."""
     smallest_size: float = 0.01
     """Weights and channels count as at least this large, so that a layer of zeros gets some noise."""
-    cpu_chunk: int = 2**15
+    cpu_chunk: int = 2**16
     """The weights that each thread of a CPU works on at a time, so that they stay in its cache."""
 
 
@@ -66,28 +69,32 @@ SETTINGS = StepSettings()
 class State:
     """All that a run remembers, apart from the mean, which the network holds. The tensors are flat vectors."""
 
-    seed: int
-    step: int
-    num_pairs: int
-    """The position in the stream of draws."""
     sd: Tensor
     lead: Tensor
     """The leading point minus the mean."""
+    noise: Tensor
+    """The first draw of the present pair, minus its centre."""
+    first_gradient: Tensor
+    """Half the likelihood's gradient at that draw, once it has been taken."""
     gradient_square: Tensor
     """A running average."""
     cross: Tensor
     information: Tensor
     exposure: Tensor
-    noise: Tensor
-    """The next draw minus its centre."""
-    offset: Tensor
-    """The next draw minus the mean."""
+    """These three are the fields of `Regression`."""
+    seed: int
+    stream_position: int = 0
+    step: int = 0
+    num_pairs: int = 0
+    is_mirrored: bool = False
+    """Whether the next draw is the second of its pair."""
 
     @classmethod
     def initial(cls, weights: Weights, prior_sd: Tensor, seed: int) -> State:
         """The state before any step, with its first draw."""
         sd = _first_sds(weights, prior_sd)
-        state = cls(seed, 0, 0, sd, *(torch.zeros_like(sd) for _ in range(7)))
+        zeros = {field.name: torch.zeros_like(sd) for field in fields(cls) if field.type == "Tensor"}
+        state = cls(**{**zeros, "sd": sd}, seed=seed)  # type: ignore[arg-type]
         state.start_pair()
         return state
 
@@ -98,118 +105,152 @@ class State:
     def tensors(self) -> dict[str, Tensor]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
 
+    def sliced(self, span: slice) -> State:
+        """Views of the tensors, for some of the weights."""
+        views: dict[str, Any] = {name: tensor[span] for name, tensor in self.tensors().items()}
+        return replace(self, **views)
+
     def gradient_variance(self) -> Tensor:
         """The gradient's mean square plus 1/sd², which is what the draw alone gives it at the best Gaussian."""
         return self.sd.pow(-2).add_(self.gradient_square)
 
-    def sliced(self, span: slice) -> State:
-        """Views of the state of some of the weights."""
-        return replace(self, **{name: tensor[span] for name, tensor in self.tensors().items()})  # type: ignore[arg-type]
-
     def start_pair(self) -> None:
         """Make a new draw."""
-        self.num_pairs += 1
-        generator = make_generator(self.sd.device, self.seed, self.num_pairs)
+        self.stream_position += 1
+        self.is_mirrored = False
+        generator = make_generator(self.sd.device, self.seed, self.stream_position)
         self.noise.normal_(generator=generator).mul_(self.sd)
-        torch.add(self.noise, self.lead, alpha=SETTINGS.centre, out=self.offset)
-
-    def mirror(self, move: Tensor) -> None:
-        """Reflect the draw in its centre, which stays where it was although the mean has made `move`."""
-        self.noise.neg_()
-        self.offset.add_(self.noise, alpha=2).sub_(move)
 
 
 class Chunk(NamedTuple):
-    """Views of everything about some of the weights."""
+    """Views of everything about some of the weights, at the end of a pair."""
 
     state: State
     prior_sd: Tensor
-    work: Tensor
+    half_sum: Tensor
+    """Of the pair's gradients of V. It takes the place of the offset."""
+    half_difference: Tensor
+    """Of the pair's gradients of the likelihood. It takes the place of the first."""
+
+    def mean_square(self) -> Tensor:
+        """Of the pair's two gradients."""
+        return self.half_sum.square().addcmul_(self.half_difference, self.half_difference)
 
     def evidence(self) -> Evidence:
-        return self.state.regression.evidence(self.state.sd, self.prior_sd)
+        return self.state.regression.evidence(self.state.sd)
 
 
 class Stepper:
     """Takes steps in place, on a state and on the network's parameters. Make a new one if the state's tensors change.
 
-    Fresh memory and missed caches cost a CPU more than the arithmetic does. So one work vector is kept, which holds the
-    gradient and then the mean's move, and the rest is done in chunks.
+    Fresh memory costs a CPU more than the arithmetic does. So vectors are used again, and temporaries are small chunks.
+
+    Attributes:
+        offsets: The next draw minus the mean, for each parameter. A step spoils them until `place_draw` is called.
     """
 
     def __init__(self, state: State, weights: Weights, prior_sd: Tensor) -> None:
         self.state = state
         self.weights = weights
         self.prior_sd = prior_sd
-        self._work = torch.empty_like(state.sd)
-        self._work_by_parameter = weights.split(self._work)
+        self._offset = torch.empty_like(state.sd)
+        self.offsets = weights.split(self._offset)
+        self._leads = weights.split(state.lead)
+        self._first_gradients = weights.split(state.first_gradient)
         length = SETTINGS.cpu_chunk * torch.get_num_threads() if state.sd.is_cpu else weights.size
-        spans = [slice(start, start + length) for start in range(0, weights.size, length)]
-        self._chunks = [
-            Chunk(state.sliced(span), prior_sd[span] if prior_sd.ndim else prior_sd, self._work[span]) for span in spans
-        ]
+        self._chunks = [self._chunk(slice(start, start + length)) for start in range(0, weights.size, length)]
+        self.place_draw()
+
+    def _chunk(self, span: slice) -> Chunk:
+        prior_sd = self.prior_sd[span] if self.prior_sd.ndim else self.prior_sd
+        return Chunk(self.state.sliced(span), prior_sd, self._offset[span], self.state.first_gradient[span])
+
+    def place_draw(self) -> None:
+        """Compute the offsets from the state."""
+        state = self.state
+        if state.is_mirrored:
+            torch.sub(state.noise, state.lead, alpha=SETTINGS.centre, out=self._offset).neg_()
+        else:
+            torch.add(state.noise, state.lead, alpha=SETTINGS.centre, out=self._offset)
 
     def step(self, gradients: list[Tensor], scale: float, lr: float) -> None:
-        """Take one step, and prepare the next draw.
-
-        `gradients`, times `scale`, are those of the negative log likelihood of all the data, at the present draw.
-        """
+        """Take one step. `gradients` times `scale` are those of the negative log likelihood of all the data."""
         state = self.state
-        if state.step == 0:
-            self._begin(gradients, scale)
-        else:
-            self._gather_gradient(gradients, scale)
         state.step += 1
-
-        spike = self._spike_factor()
-        for chunk in self._chunks:
-            _learn_from_gradient(chunk, spike, state.step, lr)
+        if state.step == 1:
+            self._begin(gradients, scale, lr)
+        elif state.is_mirrored:
+            self._finish_pair(gradients, scale, lr)
+        else:
+            self._keep_first_gradient(gradients, scale)
+            state.is_mirrored = True
         self._move_mean()
 
-        num_blocks, into_block = divmod(state.step - 1, SETTINGS.block)
-        if num_blocks and not into_block:
-            self._step_sds(lr)
-            state.regression.forget(num_blocks)
-        if into_block % 2:
-            state.mirror(move=self._work)
-        else:
-            state.start_pair()
+    def _begin(self, gradients: list[Tensor], scale: float, lr: float) -> None:
+        """Step as if the gradient had been taken at the mean.
 
-    def _begin(self, gradients: list[Tensor], scale: float) -> None:
-        """Forget the first draw: since it was made, the weights may have been loaded, or copied to other processes."""
+        Since the first draw was made, the weights may have been loaded, or copied from another process.
+        """
         state = self.state
         state.sd.copy_(_first_sds(self.weights, self.prior_sd))
         state.noise.zero_()
-        state.offset.zero_()
-        self._gather_gradient(gradients, scale)
-        torch.square(self._work, out=state.gradient_square)
-
-    def _gather_gradient(self, gradients: list[Tensor], scale: float) -> None:
-        """Put the gradient of the negative log joint density into the work vector."""
-        torch._foreach_copy_(self._work_by_parameter, self.weights.parameters)
+        self._keep_first_gradient(gradients, scale)
+        self._combine_gradients(gradients, scale)
         for chunk in self._chunks:
-            chunk.work.add_(chunk.state.offset).div_(chunk.prior_sd.square())
-        torch._foreach_add_(self._work_by_parameter, gradients, alpha=scale)
+            chunk.state.gradient_square.copy_(chunk.mean_square())
+            _step_leading_point(chunk, chunk.state.gradient_variance(), lr)
+        state.start_pair()
+
+    def _keep_first_gradient(self, gradients: list[Tensor], scale: float) -> None:
+        torch._foreach_copy_(self._first_gradients, gradients)
+        self.state.first_gradient.mul_(scale / 2)
+
+    def _combine_gradients(self, gradients: list[Tensor], scale: float) -> None:
+        """Fill in each chunk's half sum and half difference, given the pair's second gradient."""
+        torch._foreach_copy_(self.offsets, self.weights.parameters)
+        for chunk in self._chunks:
+            centre = chunk.half_sum.add_(chunk.state.lead, alpha=SETTINGS.centre)
+            torch.addcdiv(chunk.state.first_gradient, centre, chunk.prior_sd.square(), out=chunk.half_sum)
+        torch._foreach_add_(self.offsets, gradients, alpha=scale / 2)
+        torch._foreach_add_(self._first_gradients, gradients, alpha=-scale / 2)
+
+    def _finish_pair(self, gradients: list[Tensor], scale: float, lr: float) -> None:
+        state = self.state
+        state.num_pairs += 1
+        self._combine_gradients(gradients, scale)
+        spike = self._spike_factor()
+        memory = min(2 + state.num_pairs / SETTINGS.variance_forgetting, SETTINGS.longest_memory)
+        for chunk in self._chunks:
+            variance = chunk.state.gradient_variance().mul_(spike)
+            chunk.state.regression.add(chunk.state.noise, chunk.half_difference, variance)
+            chunk.state.gradient_square.lerp_(chunk.mean_square(), 1 / memory)
+            _step_leading_point(chunk, variance, lr)
+
+        num_blocks, into_block = divmod(state.num_pairs, SETTINGS.block)
+        if into_block == 0:
+            self._step_sds(lr)
+            state.regression.forget(num_blocks)
+        state.start_pair()
 
     def _spike_factor(self) -> Tensor:
-        """How much larger than usual this step's whole gradient is, in variance, and at least one.
+        """How much larger than usual this pair's whole gradient is, in variance, and at least one.
 
-        A bad draw can throw a deep network far off, and that step must count for less.
+        A bad draw can throw a deep network far off, and that pair must count for less.
         """
-        squares = [chunk.work.dot(chunk.work / chunk.state.gradient_variance()) for chunk in self._chunks]
+        squares = [chunk.mean_square().div_(chunk.state.gradient_variance()).sum() for chunk in self._chunks]
         return torch.stack(squares).sum().div_(self.weights.size + SETTINGS.spike_allowance).clamp_(min=1)
 
     def _move_mean(self) -> None:
-        """Average the leading point into the network's parameters, and leave the move in the work vector."""
+        """Average the leading point into the network's parameters."""
         state, weights = self.state, self.weights
         share = SETTINGS.averaging / (state.step + SETTINGS.averaging)
-        move = torch.mul(state.lead, share, out=self._work)
-        is_coarse = any(parameter.dtype != move.dtype for parameter in weights.parameters)
+        is_coarse = any(parameter.dtype != state.lead.dtype for parameter in weights.parameters)
         before = weights.values() if is_coarse else None
-        torch._foreach_add_(weights.parameters, self._work_by_parameter)
-        if before is not None:  # What half precision rounds away stays in the lead.
-            torch.sub(weights.values(), before, out=move)
-        state.lead.sub_(move)
+        torch._foreach_add_(weights.parameters, self._leads, alpha=share)
+        if before is None:
+            state.lead.mul_(1 - share)
+        else:  # What half precision rounds away stays in the lead.
+            state.lead.sub_(weights.values().sub_(before))
 
     def _step_sds(self, lr: float) -> None:
         """Algorithm 1 on each sd, in the coordinates that whiten q."""
@@ -217,9 +258,10 @@ class Stepper:
         largest = SETTINGS.sd_lr * min(1.0, math.sqrt(lr / SETTINGS.lr))
         for chunk in self._chunks:
             sd = chunk.state.sd
-            variance = chunk.state.gradient_variance().mul_(sd).mul_(sd)
-            curvature = chunk.evidence().pooled_curvature(pool, variance)
-            step_sizes = curvature.reciprocal().div_(2).clamp_(max=largest)  # Half of the paper's limit, 1/β.
+            square = sd.square()
+            of_likelihood = chunk.evidence().pooled(pool, variance=chunk.state.gradient_variance().mul_(square))
+            curvature = of_likelihood.addcdiv_(square, chunk.prior_sd.square())
+            step_sizes = curvature.reciprocal().mul_(SETTINGS.sd_damping).clamp_(max=largest)
             half = 1 - step_sizes * curvature  # forward step
             scales = jko_scales(half, step_sizes)  # JKO step of the entropy
             sd.mul_(scales.nan_to_num_(nan=1.0))  # A weight that has been frozen all along has no estimate.
@@ -229,19 +271,16 @@ class Stepper:
             self.state.sd[bias].clamp_(max=SETTINGS.normalised_bias_sd * channel_sd)
 
 
-def _learn_from_gradient(chunk: Chunk, spike: Tensor, step: int, lr: float) -> None:
-    """Count the gradient towards the curvature, and take the forward step of the leading point."""
-    state, gradient = chunk.state, chunk.work
-    variance = state.gradient_variance().mul_(spike)
-    state.regression.add(state.noise, gradient, variance)
-    memory = min(2 + step / SETTINGS.variance_forgetting, SETTINGS.longest_memory)
-    state.gradient_square.lerp_(gradient.square(), 1 / memory)
+def _step_leading_point(chunk: Chunk, variance: Tensor, lr: float) -> None:
+    """The forward step, once for each step of the pair. It overwrites `variance`.
 
-    # With a reach of one sd and a small gradient, this is the whitened step m - sd² b.
-    direction = gradient.div_(variance.sqrt_()).clamp_(-SETTINGS.largest_gradient, SETTINGS.largest_gradient)
+    With a reach of one sd and a small gradient, it is the whitened step m - sd² b.
+    """
+    state = chunk.state
+    direction = variance.rsqrt_().mul_(chunk.half_sum).clamp_(-SETTINGS.largest_gradient, SETTINGS.largest_gradient)
     reach = state.sd.minimum(lr * chunk.prior_sd)
     reach.add_(state.lead.abs(), alpha=SETTINGS.acceleration * min(1.0, lr / SETTINGS.lr))
-    state.lead.addcmul_(reach, direction, value=-1)
+    state.lead.addcmul_(reach, direction, value=-2)
 
 
 def _first_sds(weights: Weights, prior_sd: Tensor) -> Tensor:
