@@ -102,7 +102,7 @@ class NetworkTraining:
             self.record.clear()
             self.injector.has_drawn = False
             if not reading.is_finite:
-                self.state.start_pair()  # The draw itself may be at fault.
+                self.state.start_pair(is_fresh=True)  # The draw itself may be at fault.
                 self.stepper.place_draw()
                 count_skipped_step(self.notes, _NOT_FINITE_REMEDY)
             elif lr > 0:
@@ -155,7 +155,9 @@ class NetworkTraining:
         spared: list[Tensor] = []
         for parameter, span in zip(self.weights.parameters, self.weights.spans, strict=True):
             if not parameter.requires_grad:
-                spared += [parameter, *(tensor[span] for tensor in self.state.tensors().values())]
+                tensors = self.state.sliced(span).tensors()
+                del tensors["white"]  # Its numbers pass on to other weights.
+                spared += [parameter, *tensors.values()]
         copies = [tensor.clone() for tensor in spared]
         yield
         for tensor, copy in zip(spared, copies, strict=True):

@@ -19,7 +19,6 @@ import torch
 from torch import Tensor
 
 from ...basics.tensors import make_generator
-from ...families.base import jko_scales
 from .curvature import Evidence, Pool, Regression
 from .weights import Weights
 
@@ -28,7 +27,7 @@ from .weights import Weights
 class StepSettings:
     lr: float = 0.03
     """The default reach of a weight in one step, in prior sds. Much more makes deep networks diverge."""
-    acceleration: float = 0.06
+    acceleration: float = 0.2
     """The reach grows by this share of the lead, so that a distant optimum takes logarithmic time."""
     largest_gradient: float = 10.0
     """The mean's step takes a gradient as at most this many times its usual size."""
@@ -58,6 +57,10 @@ class StepSettings:
     grow to the prior's. Eval mode does not cancel it, and would feel all that noise."""
     smallest_size: float = 0.01
     """Weights and channels count as at least this large, so that a layer of zeros gets some noise."""
+    sample_size: int = 2**14
+    """Beyond this many weights, a spike is judged on a sample of about this size, and random numbers are used again."""
+    uses_of_a_number: int = 12
+    """The most weights that one random number serves in turn. More would save little time."""
     cpu_chunk: int = 2**16
     """The weights that each thread of a CPU works on at a time, so that they stay in its cache."""
 
@@ -71,11 +74,11 @@ class State:
 
     sd: Tensor
     lead: Tensor
-    """The leading point minus the mean."""
-    noise: Tensor
-    """The first draw of the present pair, minus its centre."""
+    """The centre of the draws minus the mean. The leading point lies further along the same line."""
+    white: Tensor
+    """The standard normal z of the present pair, whose draws are centre ± sd z."""
     first_gradient: Tensor
-    """Half the likelihood's gradient at that draw, once it has been taken."""
+    """Half the likelihood's gradient at the first draw, once it has been taken."""
     gradient_square: Tensor
     """A running average."""
     cross: Tensor
@@ -95,7 +98,7 @@ class State:
         sd = _first_sds(weights, prior_sd)
         zeros = {field.name: torch.zeros_like(sd) for field in fields(cls) if field.type == "Tensor"}
         state = cls(**{**zeros, "sd": sd}, seed=seed)  # type: ignore[arg-type]
-        state.start_pair()
+        state.start_pair(is_fresh=True)
         return state
 
     @property
@@ -114,12 +117,21 @@ class State:
         """The gradient's mean square plus 1/sd², which is what the draw alone gives it at the best Gaussian."""
         return self.sd.pow(-2).add_(self.gradient_square)
 
-    def start_pair(self) -> None:
-        """Make a new draw."""
+    def start_pair(self, is_fresh: bool = False) -> None:
+        """Make a new z. Unless it must be fresh, a large network's is a window that slides along one random stream.
+
+        Each z is exactly standard normal, and no weight meets the same number twice. Drawing them all anew would take
+        a CPU nearly as long as a step of Adam.
+        """
         self.stream_position += 1
         self.is_mirrored = False
-        generator = make_generator(self.sd.device, self.seed, self.stream_position)
-        self.noise.normal_(generator=generator).mul_(self.sd)
+        size = len(self.white)
+        num_new = size if is_fresh else min(size, max(SETTINGS.sample_size, size // SETTINGS.uses_of_a_number))
+        for start in range(0, size - num_new, num_new):
+            later = self.white[start + num_new : start + 2 * num_new]
+            self.white[start : start + len(later)] = later
+        generator = make_generator(self.white.device, self.seed, self.stream_position)
+        self.white[-num_new:].normal_(generator=generator)
 
 
 class Chunk(NamedTuple):
@@ -159,6 +171,8 @@ class Stepper:
         self._first_gradients = weights.split(state.first_gradient)
         length = SETTINGS.cpu_chunk * torch.get_num_threads() if state.sd.is_cpu else weights.size
         self._chunks = [self._chunk(slice(start, start + length)) for start in range(0, weights.size, length)]
+        stride = (weights.size // SETTINGS.sample_size) | 1  # Odd, so that it does not keep to a few columns.
+        self._sample = self._chunk(slice(None, None, stride))
         self.place_draw()
 
     def _chunk(self, span: slice) -> Chunk:
@@ -168,10 +182,7 @@ class Stepper:
     def place_draw(self) -> None:
         """Compute the offsets from the state."""
         state = self.state
-        if state.is_mirrored:
-            torch.sub(state.noise, state.lead, alpha=SETTINGS.centre, out=self._offset).neg_()
-        else:
-            torch.add(state.noise, state.lead, alpha=SETTINGS.centre, out=self._offset)
+        torch.addcmul(state.lead, state.white, state.sd, value=-1 if state.is_mirrored else 1, out=self._offset)
 
     def step(self, gradients: list[Tensor], scale: float, lr: float) -> None:
         """Take one step. `gradients` times `scale` are those of the negative log likelihood of all the data."""
@@ -193,13 +204,12 @@ class Stepper:
         """
         state = self.state
         state.sd.copy_(_first_sds(self.weights, self.prior_sd))
-        state.noise.zero_()
         self._keep_first_gradient(gradients, scale)
         self._combine_gradients(gradients, scale)
         for chunk in self._chunks:
             chunk.state.gradient_square.copy_(chunk.mean_square())
             _step_leading_point(chunk, chunk.state.gradient_variance(), lr)
-        state.start_pair()
+        state.start_pair(is_fresh=True)
 
     def _keep_first_gradient(self, gradients: list[Tensor], scale: float) -> None:
         torch._foreach_copy_(self._first_gradients, gradients)
@@ -209,7 +219,7 @@ class Stepper:
         """Fill in each chunk's half sum and half difference, given the pair's second gradient."""
         torch._foreach_copy_(self.offsets, self.weights.parameters)
         for chunk in self._chunks:
-            centre = chunk.half_sum.add_(chunk.state.lead, alpha=SETTINGS.centre)
+            centre = chunk.half_sum.add_(chunk.state.lead)
             torch.addcdiv(chunk.state.first_gradient, centre, chunk.prior_sd.square(), out=chunk.half_sum)
         torch._foreach_add_(self.offsets, gradients, alpha=scale / 2)
         torch._foreach_add_(self._first_gradients, gradients, alpha=-scale / 2)
@@ -222,7 +232,8 @@ class Stepper:
         memory = min(2 + state.num_pairs / SETTINGS.variance_forgetting, SETTINGS.longest_memory)
         for chunk in self._chunks:
             variance = chunk.state.gradient_variance().mul_(spike)
-            chunk.state.regression.add(chunk.state.noise, chunk.half_difference, variance)
+            noise = chunk.state.white * chunk.state.sd
+            chunk.state.regression.add(noise, chunk.half_difference, variance)
             chunk.state.gradient_square.lerp_(chunk.mean_square(), 1 / memory)
             _step_leading_point(chunk, variance, lr)
 
@@ -237,8 +248,8 @@ class Stepper:
 
         A bad draw can throw a deep network far off, and that pair must count for less.
         """
-        squares = [chunk.mean_square().div_(chunk.state.gradient_variance()).sum() for chunk in self._chunks]
-        return torch.stack(squares).sum().div_(self.weights.size + SETTINGS.spike_allowance).clamp_(min=1)
+        squares = self._sample.mean_square().div_(self._sample.state.gradient_variance())
+        return squares.sum().div_(len(squares) + SETTINGS.spike_allowance).clamp_(min=1)
 
     def _move_mean(self) -> None:
         """Average the leading point into the network's parameters."""
@@ -246,11 +257,11 @@ class Stepper:
         share = SETTINGS.averaging / (state.step + SETTINGS.averaging)
         is_coarse = any(parameter.dtype != state.lead.dtype for parameter in weights.parameters)
         before = weights.values() if is_coarse else None
-        torch._foreach_add_(weights.parameters, self._leads, alpha=share)
+        torch._foreach_add_(weights.parameters, self._leads, alpha=share / SETTINGS.centre)
         if before is None:
             state.lead.mul_(1 - share)
         else:  # What half precision rounds away stays in the lead.
-            state.lead.sub_(weights.values().sub_(before))
+            state.lead.sub_(weights.values().sub_(before), alpha=SETTINGS.centre)
 
     def _step_sds(self, lr: float) -> None:
         """Algorithm 1 on each sd, in the coordinates that whiten q."""
@@ -262,8 +273,8 @@ class Stepper:
             of_likelihood = chunk.evidence().pooled(pool, variance=chunk.state.gradient_variance().mul_(square))
             curvature = of_likelihood.addcdiv_(square, chunk.prior_sd.square())
             step_sizes = curvature.reciprocal().mul_(SETTINGS.sd_damping).clamp_(max=largest)
-            half = 1 - step_sizes * curvature  # forward step
-            scales = jko_scales(half, step_sizes)  # JKO step of the entropy
+            half = curvature.mul_(step_sizes).neg_().add_(1)  # forward step: s = 1 - ηW
+            scales = half.square().add_(step_sizes, alpha=4).sqrt_().add_(half).div_(2)  # JKO: (s + √(s² + 4η)) / 2
             sd.mul_(scales.nan_to_num_(nan=1.0))  # A weight that has been frozen all along has no estimate.
 
         for bias, channel_variance in self.weights.normalised_biases():
@@ -280,7 +291,7 @@ def _step_leading_point(chunk: Chunk, variance: Tensor, lr: float) -> None:
     direction = variance.rsqrt_().mul_(chunk.half_sum).clamp_(-SETTINGS.largest_gradient, SETTINGS.largest_gradient)
     reach = state.sd.minimum(lr * chunk.prior_sd)
     reach.add_(state.lead.abs(), alpha=SETTINGS.acceleration * min(1.0, lr / SETTINGS.lr))
-    state.lead.addcmul_(reach, direction, value=-2)
+    state.lead.addcmul_(reach, direction, value=-2 * SETTINGS.centre)
 
 
 def _first_sds(weights: Weights, prior_sd: Tensor) -> Tensor:
