@@ -104,13 +104,28 @@ def test_the_draws_have_the_sds_of_q():
     assert abs(white.std() - 1) < 0.05
 
 
+def test_the_draws_of_a_large_network_are_independent_and_come_in_mirrored_pairs():
+    network = nn.Linear(1, 100_000, bias=False)
+    optimizer = optimizer_for(network)
+    draws = []
+    for _ in range(7):
+        optimizer.zero_grad()
+        output = network(torch.ones(1))
+        draws.append((output - optimizer.q.mean).detach() / optimizer.q.stddev)
+        output.square().mean().backward()
+        optimizer.step()
+    expected = torch.block_diag(torch.ones(1, 1), *[torch.tensor([[1.0, -1.0], [-1.0, 1.0]])] * 3)
+    torch.testing.assert_close(torch.stack(draws).cov(), expected, rtol=0, atol=0.05)
+
+
 def test_batch_norm_counts_each_batch_once_and_its_statistics_serve_every_draw():
     network = seeded(lambda: nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6), nn.Linear(6, 1)))
     inputs, targets = data()
     optimizer = train(network, optimizer_for(network, num_data=1000), steps=600)
-    errors = (optimizer.predict(inputs, seed=0) - targets).square().mean()
+    draws = optimizer.predict(inputs, seed=0)
     assert network[1].num_batches_tracked == 600
-    assert errors < targets.var() / 2
+    assert (draws.mean(0) - targets).square().mean() < targets.var() / 4
+    assert draws.std(0).mean() < 0.2  # The exact posterior of a linear model has 0.07.
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
@@ -200,6 +215,7 @@ def test_compilation_gives_the_same_steps_in_one_graph(how):
     network, inputs = build(), data()[0]
     compiled = torch.compile(misfit if how == "loss" else network, backend="aot_eager", fullgraph=True)
     model, loss = (network, compiled) if how == "loss" else (compiled, misfit)
+    loss(model, *data())  # As after a run with Adam, there is a graph that has no hooks.
     optimizer = train(model, steps=2, loss=loss)
     with torch.compiler.set_stance("fail_on_recompile"):
         train(model, optimizer, steps=18, loss=loss)

@@ -1,5 +1,8 @@
 """What a network's optimizer converges to, its prior, and its predictions."""
 
+import runpy
+from pathlib import Path
+
 import pytest
 import torch
 from torch import nn
@@ -33,6 +36,20 @@ def test_minibatches_reach_the_best_diagonal_gaussian(size, prior_sd):
     q = fit_linear(nn.Linear(4, 1), features, targets, 0.5, batch_size=50, epochs=500, prior_sd=prior_sd)
     design = torch.cat([features, torch.ones(400, 1)], 1)
     assert_best_diagonal(q, design, targets, 0.5, torch.full((5,), prior_sd))
+
+
+def test_a_large_model_has_the_posterior_of_its_independent_parts(float32):
+    network = nn.Embedding(1, 70_000)
+    targets, precisions = torch.randn(70_000), torch.logspace(-1, 3, 70_000)
+    nn.init.normal_(network.weight, std=0.1)
+    optimizer = fbgvi.FBGVIOptimizer(network, num_data=1)
+    for _ in range(600):
+        optimizer.zero_grad()
+        (precisions * (network(torch.tensor(0)) - targets).square()).sum().div(2).backward()
+        optimizer.step()
+    sd = (precisions + 1).rsqrt()
+    assert ((optimizer.q.mean - targets * precisions * sd**2) / sd).abs().max() < 0.2
+    torch.testing.assert_close(optimizer.q.stddev, sd, rtol=0.1, atol=0)
 
 
 def test_the_prior_may_differ_by_parameter_and_by_weight():
@@ -95,3 +112,11 @@ def test_predictions_keep_the_structure_of_the_output():
     output, weights = optimizer.predict(x, x, x, need_weights=False, num_draws=5)
     assert output.shape == (5, 3, 4)
     assert weights is None
+
+
+def test_the_example_classifies_and_is_less_sure_away_from_the_data(float32, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(str(Path(__file__).parents[3] / "examples" / "classifier.py"))
+    assert names["accuracy"] > 0.85
+    assert names["sd_far"] > 1.5 * names["sd_near"]
+    assert (tmp_path / "network-uncertainty.png").exists()

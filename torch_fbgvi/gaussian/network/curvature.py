@@ -18,11 +18,11 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class CurvatureSettings:
-    forgetting: float = 1.25
+    forgetting: float = 1.5
     """Pair t has a weight of t to this power, so that the start fades and the error still falls as 1/√t."""
     most_pooling: float = 2.0
     """Pooling moves an estimate by at most this many standard errors, so an unusual weight keeps its own curvature."""
-    stale_ratio: float = 2.0
+    stale_ratio: float = 1.5
     """A gradient whose variance has grown by more than this factor is taken to have gained curvature in proportion."""
 
 

@@ -8,6 +8,7 @@ training step may call any part of the network. Only the outermost call acts, an
 
 from __future__ import annotations
 
+import sys
 from typing import Any, NamedTuple
 
 import torch
@@ -56,6 +57,9 @@ class Injector:
         self._handles: list[Any] = []
         self._retire_rivals()
         self._attach()
+        # torch.compile does not notice new hooks, and would reuse a graph without them, even another network's.
+        if "torch._dynamo" in sys.modules:
+            torch._dynamo.reset_code_caches()
 
     def _retire_rivals(self) -> None:
         """A newer optimizer for the same parameters takes over, as when a notebook's cell is run again."""

@@ -24,8 +24,7 @@ from .weights import PriorSd, Weights
 
 _NO_DRAW = (
     "These gradients were not taken at a draw of the weights, which happens after a backward pass in eval mode. Call "
-    "network.train() before training, and compute each step's loss from a new call, network(inputs). If the network "
-    "was compiled before the optimizer was made, call torch.compiler.reset()."
+    "network.train() before training, and compute each step's loss from a new call, network(inputs)."
 )
 _DETACHED = (
     "This optimizer no longer trains its network, since a newer one took over or remove_hooks() was called. Use the "

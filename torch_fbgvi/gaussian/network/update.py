@@ -27,19 +27,20 @@ from .weights import Weights
 class StepSettings:
     lr: float = 0.03
     """The default reach of a weight in one step, in prior sds. Much more makes deep networks diverge."""
-    acceleration: float = 0.2
+    acceleration: float = 0.12
     """The reach grows by this share of the lead, so that a distant optimum takes logarithmic time."""
     largest_gradient: float = 10.0
     """The mean's step takes a gradient as at most this many times its usual size."""
     spike_allowance: float = 50.0
     """Squared usual sizes by which a whole gradient may exceed its norm before it is a spike. Without this, a weight in
     a small model would discount its own large draws, and understate its curvature."""
-    averaging: float = 6.0
+    averaging: float = 8.0
     """The mean averages about the last 1/averaging of the steps."""
-    centre: float = 0.3
-    """Where draws are centred, from the mean (0) to the leading point (1). Near 0 the mean oscillates."""
-    variance_forgetting: float = 15.0
-    """The size of a gradient is judged over about the last 1/variance_forgetting of the steps."""
+    centre: float = 0.2
+    """Where draws are centred, from the mean (0) to the leading point (1). Near 0 the mean lags behind, and
+    near 1 it oscillates along correlated weights."""
+    variance_forgetting: float = 8.0
+    """The size of a gradient is judged over about the last 1/variance_forgetting of the pairs."""
     longest_memory: int = 250
     """That judgement spans at most this many pairs, so that it recovers from a spike."""
     block: int = 8
