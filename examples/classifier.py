@@ -45,9 +45,9 @@ print(f"The sd of a predicted probability is {sd_near:.2f} at those wines, and {
 figure = Figure(figsize=(9, 4), layout="constrained")
 left, right = figure.subplots(1, 2, sharey=True)
 placement = {"extent": (-REACH, REACH, -REACH, REACH), "origin": "lower", "interpolation": "bilinear"}
-left.imshow(grid_chances.mean(0) @ COLOURS, alpha=0.45, **placement)
+left.imshow((grid_chances.mean(0) @ COLOURS).numpy(), alpha=0.45, **placement)
 left.set(title="The predicted cultivar", ylabel="flavanoids (standardised)")
-image = right.imshow(disagreement, cmap="Greys", vmin=0, **placement)
+image = right.imshow(disagreement.numpy(), cmap="Greys", vmin=0, **placement)
 right.set(title="Where the draws disagree")
 figure.colorbar(image, label="sd of the predicted probability")
 for panel in (left, right):

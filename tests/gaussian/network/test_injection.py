@@ -118,14 +118,15 @@ def test_the_draws_of_a_large_network_are_independent_and_come_in_mirrored_pairs
     torch.testing.assert_close(torch.stack(draws).cov(), expected, rtol=0, atol=0.05)
 
 
-def test_batch_norm_counts_each_batch_once_and_its_statistics_serve_every_draw():
+def test_batch_norm_counts_each_batch_once_and_the_bias_that_it_cancels_stays_narrow():
     network = seeded(lambda: nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6), nn.Linear(6, 1)))
     inputs, targets = data()
-    optimizer = train(network, optimizer_for(network, num_data=1000), steps=600)
-    draws = optimizer.predict(inputs, seed=0)
-    assert network[1].num_batches_tracked == 600
-    assert (draws.mean(0) - targets).square().mean() < targets.var() / 4
-    assert draws.std(0).mean() < 0.2  # The exact posterior of a linear model has 0.07.
+    optimizer = train(network, optimizer_for(network, num_data=1000), steps=400)
+    predicted = optimizer.predict(inputs, seed=0).mean(0)
+    assert network[1].num_batches_tracked == 400
+    assert (predicted - targets).square().mean() < targets.var() / 4
+    bias_sds = optimizer.q.stddev[24:30]
+    torch.testing.assert_close(bias_sds, 0.1 * network[1].running_var.sqrt(), rtol=0.25, atol=0)
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

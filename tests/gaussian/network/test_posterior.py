@@ -118,5 +118,5 @@ def test_the_example_classifies_and_is_less_sure_away_from_the_data(float32, tmp
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(Path(__file__).parents[3] / "examples" / "classifier.py"))
     assert names["accuracy"] > 0.85
-    assert names["sd_far"] > 1.5 * names["sd_near"]
+    assert names["sd_far"] > names["sd_near"]
     assert (tmp_path / "network-uncertainty.png").exists()

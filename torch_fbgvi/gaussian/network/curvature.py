@@ -3,7 +3,7 @@
 By Stein's identity, the expected curvature along a weight is the slope of its gradient against its own noise. So each
 weight has a running regression through the origin. One pair says little, since minibatches and the noise of all the
 other weights swamp that slope. The estimates are therefore pooled: as with the Fisher information, a weight's curvature
-tends to be proportional to the variance of its gradient.
+tends to be proportional to the noise in its gradient.
 """
 
 from __future__ import annotations
@@ -21,7 +21,9 @@ class CurvatureSettings:
     forgetting: float = 1.5
     """Pair t has a weight of t to this power, so that the start fades and the error still falls as 1/√t."""
     most_pooling: float = 2.0
-    """Pooling moves an estimate by at most this many standard errors, so an unusual weight keeps its own curvature."""
+    """Pooling moves an estimate by at most this many standard errors, so an unusual weight keeps its curvature."""
+    least_noise: float = 0.1
+    """No estimate counts as exact: this is added to the whitened variance of its noise."""
     stale_ratio: float = 1.5
     """A gradient whose variance has grown by more than this factor is taken to have gained curvature in proportion."""
 
@@ -30,7 +32,7 @@ SETTINGS = CurvatureSettings()
 
 
 class Regression(NamedTuple):
-    """Running sums over the pairs of draws, for each weight. A pair counts inversely to the variance of its gradient."""
+    """Running sums for each weight. A pair of draws counts inversely to the variance of its gradient."""
 
     cross: Tensor
     """Of noise × gradient / variance."""
@@ -56,11 +58,12 @@ class Regression(NamedTuple):
         """The regressions' results, in the coordinates that whiten q."""
         square = sd.square()
         information = self.information.clamp(min=torch.finfo(sd.dtype).tiny)
-        return Evidence(
-            estimate=(self.cross / information).mul_(square),
-            past_variance=(self.exposure / information).mul_(square),
-            precision=information.div_(square).div_(square),
-        )
+        estimate = (self.cross / information).mul_(square)
+        past_variance = (self.exposure / information).mul_(square)
+        # The slope explains its own square of that variance, and the one is the floor that the steps put under it.
+        noise = torch.addcmul(past_variance, estimate, estimate, value=-1).sub_(1).clamp_(min=0)
+        precision = self.exposure.div(square).div_(noise + SETTINGS.least_noise)
+        return Evidence(estimate, past_variance, noise, precision)
 
 
 class Evidence(NamedTuple):
@@ -69,13 +72,15 @@ class Evidence(NamedTuple):
     estimate: Tensor
     past_variance: Tensor
     """Of the whitened gradient."""
+    noise: Tensor
+    """The part of that which is not due to the weight's own draw."""
     precision: Tensor
     """Of the estimate."""
 
     def pooled(self, pool: Pool, variance: Tensor) -> Tensor:
         """The estimates, shrunk towards the pool's. `variance` is that of the whitened gradient now."""
-        residual = self.estimate - pool.multiple * self.past_variance
-        signal_to_noise = (self.precision * self.past_variance).mul_(self.past_variance).mul_(pool.spread)
+        residual = self.estimate - pool.multiple * self.noise
+        signal_to_noise = (self.precision * self.noise).mul_(self.noise).mul_(pool.spread)
         limit = self.precision.rsqrt().mul_(SETTINGS.most_pooling)
         shrinkage = residual.div_(signal_to_noise.add_(1)).clamp_(-limit, limit)
         # Negative curvature is mostly noise, and would let an sd grow without limit.
@@ -86,7 +91,7 @@ class Evidence(NamedTuple):
 
 
 class Pool(NamedTuple):
-    """The likelihood's curvature as a multiple of the gradient's variance, over all the weights."""
+    """The likelihood's curvature as a multiple of the gradient's noise, over all the weights."""
 
     multiple: Tensor
     spread: Tensor
@@ -98,11 +103,12 @@ class Pool(NamedTuple):
         count = 0
         sums = []
         for part in parts:
-            x, y = part.past_variance, part.estimate
+            x, y = part.noise, part.estimate
             weighted_x = part.precision * x
             sums.append(torch.stack([weighted_x.dot(x), weighted_x.dot(y), (part.precision * y).dot(y)]))
             count += len(x)
         xx, xy, yy = torch.stack(sums).sum(0)
+        xx = xx.clamp(min=1)  # With no noise there is nothing to pool.
         multiple = xy / xx
         misfit = yy - multiple * xy
         excess_misfit = (misfit - (count - 1)).clamp(min=0)

@@ -27,6 +27,8 @@ from .weights import Weights
 class StepSettings:
     lr: float = 0.03
     """The default reach of a weight in one step, in prior sds. Much more makes deep networks diverge."""
+    gain: float = 1.5
+    """The reaches that the leading point moves in a pair of steps, for a gradient of the usual size."""
     acceleration: float = 0.12
     """The reach grows by this share of the lead, so that a distant optimum takes logarithmic time."""
     largest_gradient: float = 10.0
@@ -34,8 +36,8 @@ class StepSettings:
     spike_allowance: float = 50.0
     """Squared usual sizes by which a whole gradient may exceed its norm before it is a spike. Without this, a weight in
     a small model would discount its own large draws, and understate its curvature."""
-    averaging: float = 8.0
-    """The mean averages about the last 1/averaging of the steps."""
+    averaging: float = 5.0
+    """The mean averages about the last 1/averaging of the steps. Less is smoother, but forgets the start later."""
     centre: float = 0.2
     """Where draws are centred, from the mean (0) to the leading point (1). Near 0 the mean lags behind, and
     near 1 it oscillates along correlated weights."""
@@ -81,7 +83,7 @@ class State:
     first_gradient: Tensor
     """Half the likelihood's gradient at the first draw, once it has been taken."""
     gradient_square: Tensor
-    """A running average."""
+    """A running average of the squared half difference of a pair's gradients, which measures their noise."""
     cross: Tensor
     information: Tensor
     exposure: Tensor
@@ -115,7 +117,7 @@ class State:
         return replace(self, **views)
 
     def gradient_variance(self) -> Tensor:
-        """The gradient's mean square plus 1/sd², which is what the draw alone gives it at the best Gaussian."""
+        """The noise in the gradient, with a floor of 1/sd², which is what a weight's own draw causes at the optimum."""
         return self.sd.pow(-2).add_(self.gradient_square)
 
     def start_pair(self, is_fresh: bool = False) -> None:
@@ -144,10 +146,6 @@ class Chunk(NamedTuple):
     """Of the pair's gradients of V. It takes the place of the offset."""
     half_difference: Tensor
     """Of the pair's gradients of the likelihood. It takes the place of the first."""
-
-    def mean_square(self) -> Tensor:
-        """Of the pair's two gradients."""
-        return self.half_sum.square().addcmul_(self.half_difference, self.half_difference)
 
     def evidence(self) -> Evidence:
         return self.state.regression.evidence(self.state.sd)
@@ -208,7 +206,7 @@ class Stepper:
         self._keep_first_gradient(gradients, scale)
         self._combine_gradients(gradients, scale)
         for chunk in self._chunks:
-            chunk.state.gradient_square.copy_(chunk.mean_square())
+            chunk.state.gradient_square.copy_(chunk.half_sum.square())
             _step_leading_point(chunk, chunk.state.gradient_variance(), lr)
         state.start_pair(is_fresh=True)
 
@@ -235,7 +233,7 @@ class Stepper:
             variance = chunk.state.gradient_variance().mul_(spike)
             noise = chunk.state.white * chunk.state.sd
             chunk.state.regression.add(noise, chunk.half_difference, variance)
-            chunk.state.gradient_square.lerp_(chunk.mean_square(), 1 / memory)
+            chunk.state.gradient_square.lerp_(chunk.half_difference.square(), 1 / memory)
             _step_leading_point(chunk, variance, lr)
 
         num_blocks, into_block = divmod(state.num_pairs, SETTINGS.block)
@@ -245,11 +243,11 @@ class Stepper:
         state.start_pair()
 
     def _spike_factor(self) -> Tensor:
-        """How much larger than usual this pair's whole gradient is, in variance, and at least one.
+        """How much noisier than usual this pair's gradients are as a whole, in variance, and at least one.
 
         A bad draw can throw a deep network far off, and that pair must count for less.
         """
-        squares = self._sample.mean_square().div_(self._sample.state.gradient_variance())
+        squares = self._sample.half_difference.square().div_(self._sample.state.gradient_variance())
         return squares.sum().div_(len(squares) + SETTINGS.spike_allowance).clamp_(min=1)
 
     def _move_mean(self) -> None:
@@ -284,15 +282,15 @@ class Stepper:
 
 
 def _step_leading_point(chunk: Chunk, variance: Tensor, lr: float) -> None:
-    """The forward step, once for each step of the pair. It overwrites `variance`.
+    """The forward step. It overwrites `variance`.
 
-    With a reach of one sd and a small gradient, it is the whitened step m - sd² b.
+    With a reach of one sd and little noise, it is the whitened step m - η sd² b, with the gain as η.
     """
     state = chunk.state
     direction = variance.rsqrt_().mul_(chunk.half_sum).clamp_(-SETTINGS.largest_gradient, SETTINGS.largest_gradient)
     reach = state.sd.minimum(lr * chunk.prior_sd)
     reach.add_(state.lead.abs(), alpha=SETTINGS.acceleration * min(1.0, lr / SETTINGS.lr))
-    state.lead.addcmul_(reach, direction, value=-2 * SETTINGS.centre)
+    state.lead.addcmul_(reach, direction, value=-SETTINGS.gain * SETTINGS.centre)
 
 
 def _first_sds(weights: Weights, prior_sd: Tensor) -> Tensor:
