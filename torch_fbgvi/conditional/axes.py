@@ -64,7 +64,18 @@ def climb(fits: ConditionalFits, centre: Knot, steps: Tensor) -> Knot:
     return centre
 
 
-def along(fits: ConditionalFits, centre: Knot, direction: Tensor, step: Tensor) -> Axis:
+def through_the_top(fits: ConditionalFits, centre: Knot, directions: Tensor, steps: Tensor) -> tuple[Knot, list[Axis]]:
+    """The axes, and their centre. A walk can cross a dip that ended the climb, and the centre then moves."""
+    for sweep in range(1, SPACING.most_sweeps + 1):
+        lines = [_along(fits, centre, direction, step) for direction, step in zip(directions, steps, strict=True)]
+        top = max((knot for line in lines for knot in line.knots), key=lambda knot: knot.elbo)
+        if top.elbo <= centre.elbo + SPACING.worth_moving or sweep == SPACING.most_sweeps:
+            break
+        centre = climb(fits, top, steps)
+    return centre, lines
+
+
+def _along(fits: ConditionalFits, centre: Knot, direction: Tensor, step: Tensor) -> Axis:
     """Knots on both sides of `centre`, as far as the ELBO shows mass. `step` is a multiple of `direction`."""
     below = _walk(fits, centre, -step, centre.elbo)
     above = _walk(fits, centre, step, max(knot.elbo for knot in [centre, *below]))

@@ -39,22 +39,20 @@ class Builder:
     Args:
         target: The posterior.
         conditional_sds: A guess at each coordinate's sd given all the others, from which the first fit starts.
+        may_add_spreads: Whether to look once more for spreads, where a climb ends far from its start.
         seed: For the fits' draws.
         clock: It is checked between steps.
-
-    Attributes:
-        top: The highest knot that the latest climb reached, as a point of the whole target.
     """
 
-    def __init__(self, target: Target, conditional_sds: Tensor, seed: int, clock: Clock) -> None:
+    def __init__(self, target: Target, conditional_sds: Tensor, may_add_spreads: bool, seed: int, clock: Clock) -> None:
         self._target = target
         self._conditional_sds = conditional_sds
         self._seed = seed
         self._clock = clock
         self._fits: ConditionalFits | None = None
-        self.top: Tensor | None = None
+        self._may_add_spreads = may_add_spreads
 
-    def build(self, guess: Guess, may_add_spreads: bool = True) -> ConditionalMap | None:
+    def build(self, guess: Guess) -> ConditionalMap | None:
         """None if the fits fail, or if the map would cost too much."""
         fits = self._fits_for(guess)
         root, is_singular = torch.linalg.cholesky_ex(_without_weak_correlations(guess.covariance))
@@ -67,15 +65,15 @@ class Builder:
         directions = (root / root.diagonal()).mT
         steps = axes.first_steps(directions, root.diagonal())
         centre = axes.climb(fits, start, steps)
-        self.top = fits.whole_mean(centre)
         self._conditional_sds = self._conditional_sds.masked_scatter(fits.free, centre.factor.conditional_sds())
-        if may_add_spreads and centre is not start and len(more := self._more_spreads(fits, centre)):
-            covariance = torch.block_diag(
-                guess.covariance, torch.full_like(more, UNKNOWN_SD**2, dtype=root.dtype).diag()
-            )
-            return self.build(Guess(self.top, torch.cat([guess.followed, more]), covariance), may_add_spreads=False)
+        if self._may_add_spreads and centre is not start:
+            self._may_add_spreads = False
+            if len(more := self._more_spreads(fits, centre)):
+                unknown = torch.full_like(more, UNKNOWN_SD**2, dtype=root.dtype).diag()
+                covariance = torch.block_diag(guess.covariance, unknown)
+                return self.build(Guess(fits.whole_mean(centre), torch.cat([guess.followed, more]), covariance))
 
-        lines = [axes.along(fits, centre, direction, step) for direction, step in zip(directions, steps, strict=True)]
+        centre, lines = axes.through_the_top(fits, centre, directions, steps)
         if any(len(line.knots) < 2 for line in lines):
             return None
         return ConditionalMap(fits, centre, lines)

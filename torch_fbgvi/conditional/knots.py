@@ -30,9 +30,9 @@ class _Fitting:
     """The same limit for a sparse factor, for each coordinate."""
     final_gain: float = 0.2
     """A step that promises fewer nats than this is the last, and is taken unchecked."""
-    first_steps: int = 25
-    later_steps: int = 8
-    """A knot starts from its neighbour."""
+    first_steps: int = 40
+    later_steps: int = 40
+    """A knot starts from its neighbour, and most need two or three. A climb through a hard stretch needs them all."""
 
 
 FITTING = _Fitting()

@@ -56,7 +56,7 @@ class ConditionalPool(Pool):
     def __init__(
         self, target: Target, change: ConditionalMap, proposal: Proposal, moments: tuple[Tensor, Tensor], clock: Clock
     ) -> None:
-        self._change = change
+        self.change = change
         self._moments = moments
         self._followed: list[Tensor] = []
         self._followed_logs: list[Tensor] = []
@@ -74,7 +74,7 @@ class ConditionalPool(Pool):
 
     @property
     def centre(self) -> Tensor:
-        return self._change.origin
+        return self.change.origin
 
     def followed_moments(self) -> tuple[Tensor, Tensor]:
         """The weighted mean and covariance of the followed coordinates, before the map."""
@@ -83,13 +83,13 @@ class ConditionalPool(Pool):
         centred = followed - mean
         return mean, centred.mT * weights @ centred
 
+    def has_trend(self) -> bool:
+        """Whether a quadratic in the followed coordinates explains most of the log weights."""
+        return self._trend()[2] <= CAUTION.most_residual
+
     def followed_trend(self) -> tuple[Tensor, Tensor]:
-        """The same from a quadratic fit to the log weights, which also sees mass that lies beyond the draws."""
-        white = torch.cat(self._followed)
-        count = min(int(CAUTION.trend_share * len(self)), int(self.logs.isfinite().sum()))
-        best = self.logs.topk(count).indices
-        heights = self.logs[best] + torch.cat(self._followed_logs)[best]
-        slope, precision, residual = _fit_quadratic(white[best], heights)
+        """The moments by that quadratic, which also sees mass beyond the draws. Without it, those of the map."""
+        slope, precision, residual = self._trend()
         if not residual <= CAUTION.most_residual:
             return torch.zeros_like(slope), torch.ones_like(slope).diag()
         values, axes = torch.linalg.eigh(precision)
@@ -112,16 +112,22 @@ class ConditionalPool(Pool):
         return float(shares[is_lost].sum())
 
     def can_adapt(self) -> bool:
-        return self.weights.effective_draws >= CAUTION.draws_to_adapt * (len(self._change.followed) + 1)
+        return self.weights.effective_draws >= CAUTION.draws_to_adapt * (len(self.change.followed) + 1)
 
     def adapted(self, count: int) -> Self:
         mean, covariance = self.followed_moments()
         proposal = replace(self.proposal, count=count, keys=(*self.proposal.keys, "adapted"))
         moments = mean, CAUTION.widening * torch.linalg.cholesky(covariance)
-        return type(self)(self.potential, self._change, proposal, moments, self._clock)
+        return type(self)(self.potential, self.change, proposal, moments, self._clock)
+
+    def _trend(self) -> tuple[Tensor, Tensor, float]:
+        count = min(int(CAUTION.trend_share * len(self)), int(self.logs.isfinite().sum()))
+        best = self.logs.topk(count).indices
+        heights = self.logs + torch.cat(self._followed_logs)
+        return _fit_quadratic(torch.cat(self._followed)[best], heights[best])
 
     def _weigh(self, proposal: Proposal) -> Iterator[Weighted]:
-        change, (mean, root) = self._change, self._moments
+        change, (mean, root) = self.change, self._moments
         rows = max(8, CAUTION.block_numbers // change.size)
         extra_tail = max(CAUTION.followed_tail - proposal.tail, 1e-3)
         for white, log_density, gaussian in proposal.blocks(rows):

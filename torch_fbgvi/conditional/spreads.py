@@ -44,8 +44,6 @@ class Spreads(NamedTuple):
     indices: Tensor
     strength: float
     """The highest of their scores, or zero."""
-    roughness: float
-    """The squared score of the median coordinate. Where it is large, no Gaussian is near, whatever is followed."""
 
 
 def find_spreads(target: Target, mean: Tensor, factor: Factor, generator: torch.Generator, clock: Clock) -> Spreads:
@@ -53,7 +51,6 @@ def find_spreads(target: Target, mean: Tensor, factor: Factor, generator: torch.
     white = normal(SELECTION.pairs, target.dim, generator, mean.dtype)
     held = mean.new_zeros(0, target.dim)
     bends = _bends(target, mean, factor, white)
-    roughness = float(_score(bends).median().square())
     variances = factor.marginal_sds().square()
     preference = _preference(target, mean)
     followed: list[int] = []
@@ -79,7 +76,7 @@ def find_spreads(target: Target, mean: Tensor, factor: Factor, generator: torch.
             variances = variances - factor.color(direction).square()
         else:
             rejections += 1
-    return Spreads(torch.tensor(followed, dtype=torch.long, device=mean.device), strength, roughness)
+    return Spreads(torch.tensor(followed, dtype=torch.long, device=mean.device), strength)
 
 
 def _bends(target: Target, mean: Tensor, factor: Factor, white: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ chains promises a long run, plain chains under the fitted Gaussian get a pilot t
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -56,6 +57,12 @@ class _Choice:
 CHOICE = _Choice()
 
 
+class _Draft(NamedTuple):
+    builder: Builder
+    pool: ConditionalPool
+    """The first weighted draws of its latest map."""
+
+
 class _Candidate(NamedTuple):
     method: str
     sampler: Sampler
@@ -63,12 +70,7 @@ class _Candidate(NamedTuple):
     """The factor on its gradients when candidates are compared."""
 
     def price(self) -> float:
-        return self.handicap * self.gradients_per_draw()
-
-    def gradients_per_draw(self) -> float:
-        sampler = self.sampler
-        gradients = sampler.draws.length * sampler.chains.mean_steps * len(sampler.chains)
-        return gradients / sampler.mixing().effective_draws
+        return self.handicap * self.sampler.gradients_per_draw()
 
     def answer(self) -> Answer:
         draws, found = self.sampler.draws, self.sampler.mixing()
@@ -85,14 +87,18 @@ class _Candidate(NamedTuple):
 class Follower:
     """Call `pilot`, and then `finish`. If either is interrupted, `best_so_far` may still have an answer."""
 
-    def __init__(self, target: Target, mode: Mode, seed: int, clock: Clock, progress: Progress) -> None:
+    def __init__(
+        self, target: Target, mode: Mode, bounded: Callable[[], Tensor], seed: int, clock: Clock, progress: Progress
+    ) -> None:
         self._target = target
         self._mode = mode
+        self._bounded = bounded
         self._seed = seed
         self._clock = clock
         self._progress = progress
         self._generator = make_generator(mode.mean.device, seed, "chains")
         self._centre = mode.mean
+        self._num_drafts = 0
         self._weighted: Answer | None = None
         self._best: _Candidate | None = None
         self._latest: _Candidate | None = None
@@ -108,7 +114,7 @@ class Follower:
             self._try_conditional()
         if self._has_weighted_answer():
             return 0.0
-        if self._best is None or self._best.gradients_per_draw() > CHOICE.poor_gradients:
+        if self._best is None or self._best.sampler.gradients_per_draw() > CHOICE.poor_gradients:
             self._try_plain_chains()
         assert self._best is not None
         return self._best.sampler.gradients_needed()
@@ -133,29 +139,52 @@ class Follower:
         return max(answers, key=lambda answer: answer.evidence["effective_sample_size"], default=None)
 
     def _try_conditional(self) -> None:
-        followed, factor = self.spreads.indices, self._mode.factor
-        builder = Builder(self._target, factor.conditional_sds(), self._seed, self._clock)
-        guess: Guess | None = Guess(self._centre, followed, factor.marginal_sds()[followed].square().diag())
+        draft = self._first_draft()
         for attempt in range(1, CHOICE.most_builds + 1):
-            if guess is None:
+            guess = draft and self._try_map(draft.pool, is_last=attempt == CHOICE.most_builds)
+            if draft is None or guess is None:
                 return
-            self._progress.stage("following the spreads")
-            change = builder.build(guess)
-            self._centre = self._centre if builder.top is None else builder.top
-            if change is None:
-                return
-            guess = self._try_map(change, derive_seed(self._seed, attempt), is_last=attempt == CHOICE.most_builds)
+            draft = self._draft(draft.builder, guess)
 
-    def _try_map(self, change: ConditionalMap, seed: int, is_last: bool) -> Guess | None:
+    def _first_draft(self) -> _Draft | None:
+        """It follows all the spreads. If that goes badly, the bounded ones alone are tried too.
+
+        A mean can score as a spread does, through the noise around it, and holding it still pins the true spreads.
+        """
+        followed = self.spreads.indices
+        draft = self._draft_of(followed, self._mode.mean)
+        if draft is not None and draft.pool.has_trend():
+            return draft
+        bounded = followed[self._bounded()[followed]]
+        if not 0 < len(bounded) < len(followed):
+            return draft
+        other = self._draft_of(bounded, draft.pool.centre if draft else self._mode.mean, may_add_spreads=False)
+        return max(filter(None, [draft, other]), key=lambda each: float(each.pool.logs.median()), default=None)
+
+    def _draft_of(self, followed: Tensor, point: Tensor, may_add_spreads: bool = True) -> _Draft | None:
+        factor = self._mode.factor
+        builder = Builder(self._target, factor.conditional_sds(), may_add_spreads, self._seed, self._clock)
+        return self._draft(builder, Guess(point, followed, factor.marginal_sds()[followed].square().diag()))
+
+    def _draft(self, builder: Builder, guess: Guess) -> _Draft | None:
+        self._progress.stage("following the spreads")
+        change = builder.build(guess)
+        if change is None:
+            return None
+        self._num_drafts += 1
+        seed = derive_seed(self._seed, self._num_drafts)
+        return _Draft(builder, ConditionalPool.first(self._target, change, CHOICE.first_draws, seed, self._clock))
+
+    def _try_map(self, pool: ConditionalPool, is_last: bool) -> Guess | None:
         """Weight its draws, or run a pilot of chains. The result is where to build again, if that would help."""
+        change = pool.change
         followed = change.followed
-        pool = ConditionalPool.first(self._target, change, CHOICE.first_draws, seed, self._clock)
+        self._centre = change.origin
         moments = pool.followed_trend()
         if not _is_misplaced(*moments):
             moments = self._try_weights(pool)
             if self._has_weighted_answer():
                 return None
-        del pool
         if _is_misplaced(*moments) and not is_last:
             return _guess_from_moments(change, *moments)
 
@@ -166,7 +195,7 @@ class Follower:
         self._keep_if_best(latest)
         draws = latest.sampler.draws
         white = draws.with_gradients()[0][:, followed]
-        is_good = latest.gradients_per_draw() <= CHOICE.good_gradients
+        is_good = latest.sampler.gradients_per_draw() <= CHOICE.good_gradients
         if is_good or not _is_misplaced(white.mean(0), white.mT.cov().view(len(followed), -1)):
             return None
         return _guess_from_draws(draws.centre, draws.offsets().flatten(0, 1), followed)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from . import mixture
 from .answer import Answer
 from .following import Follower
 from .progress import Progress
+from .prospects import correlations_would_help
 from .weighting import correct_gaussian
 
 
@@ -32,9 +34,6 @@ class _Shortcuts:
     promising_share: float = 0.4
     strong_spread: float = 0.7
     """It is not examined if less than that share of its first draws is effective, and a spread scores this much."""
-    rough: float = 0.02
-    rough_fit_gradients: float = 200.0
-    """For each coordinate, where the posterior's roughness is above that."""
 
 
 SHORTCUTS = _Shortcuts()
@@ -102,20 +101,15 @@ class _Ladder:
 
     def _single(self) -> Answer:
         start = self._start
-        self._follower = Follower(self._potential, start.mode, self._seed, self._clock, self._progress)
+        self._follower = self._follower_of(self._potential, start.mode, self._seed)
         if answer := self._near_gaussian(self._follower):
             return answer
-        needed = self._follower.pilot()
-        if start.mode.factor.family.misses_correlations and needed > self._price_of_a_better_fit(self._follower):
-            raise _FitFurtherError
+        is_dearer_than_a_fit = self._follower.pilot() > start.better_fit_gradients
+        if is_dearer_than_a_fit and start.mode.factor.family.misses_correlations:
+            generator = make_generator(self._potential.device, self._seed, "prospects")
+            if correlations_would_help(self._potential, start.mode, generator):
+                raise _FitFurtherError
         return self._follower.finish()
-
-    def _price_of_a_better_fit(self, follower: Follower) -> float:
-        """In gradients. Where most coordinates are far from Gaussian, a fit finds no structure, and helps little."""
-        price = self._start.better_fit_gradients
-        if follower.spreads.roughness > SHORTCUTS.rough:
-            return max(price, SHORTCUTS.rough_fit_gradients * self._potential.dim)
-        return price
 
     def _near_gaussian(self, follower: Follower) -> Answer | None:
         """The Gaussian or its weighted draws, if either is good enough."""
@@ -150,11 +144,15 @@ class _Ladder:
             seed = derive_seed(self._seed, index)
             answer = correct_gaussian(self._first_pool(part, mode, seed))
             if answer is None:
-                follower = Follower(part, mode, seed, self._clock, self._progress)
+                follower = self._follower_of(part, mode, seed)
                 follower.pilot()
                 answer = follower.finish()
             answers.append(answer)
         return mixture.join(answers, modes, self._seed)
+
+    def _follower_of(self, target: Target, mode: Mode, seed: int) -> Follower:
+        bounded = functools.partial(_bounded, self._potential, mode.mean)
+        return Follower(target, mode, bounded, seed, self._clock, self._progress)
 
     def _first_pool(self, target: Target, mode: Mode, seed: int) -> Pool:
         self._progress.stage("importance sampling")
@@ -176,6 +174,16 @@ def _with_survey(answer: Answer, modes: Modes) -> Answer:
         evidence["log_evidence"] += math.log(modes.relabellings)
     doubt = answer.doubt or ("" if modes.complete else "there seem to be more modes than the search has found")
     return answer._replace(doubt=doubt, evidence=evidence)
+
+
+def _bounded(potential: Potential, point: Tensor) -> Tensor:
+    """A mask of the coordinates whose latents have a constrained support."""
+    free = potential.layout.split(point[None])
+    with torch.no_grad():
+        own = potential.latent_values(point[None])
+    is_bounded = [own[name].is_complex() or not torch.equal(own[name], free[name].to(point)) for name in free]
+    sizes = torch.tensor(potential.layout.sizes, device=point.device)
+    return torch.tensor(is_bounded, device=point.device).repeat_interleave(sizes)
 
 
 def _some_draws(answer: Answer, mode: Mode, seed: int) -> Tensor:

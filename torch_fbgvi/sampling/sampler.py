@@ -37,6 +37,8 @@ class _Schedule:
     """Few chains get a longer pilot, so that it has this many draws."""
     retuning_ratio: float = 4.0
     """Tuning again pays while the transitions still needed are this many times those made so far."""
+    points_per_gradient: float = 3.0
+    """What a step costs, beside one value of the model."""
     forgetting_times: float = 2.0
     """The autocorrelation times that must have passed before the first draw that counts."""
 
@@ -92,7 +94,6 @@ class Sampler:
         starts = starts.repeat_interleave(budget.num_chains(target) // SUPERCHAINS, 0)
         self.chains = Chains(target, preconditioner, starts, generator)
         self.chains.path = TUNING.first_path
-        self.wanted = budget.wanted_draws(target)
         self.draws = Draws(self.chains.position)
         self._earlier = self.draws
         self._leading = leading
@@ -136,6 +137,14 @@ class Sampler:
         """What `finish` would cost at the present rate."""
         return self._transitions_needed() * self.chains.mean_steps * len(self.chains)
 
+    def gradients_per_draw(self) -> float:
+        """For each effective one, in the latest stretch."""
+        found = self.mixing()
+        transitions = self.draws.length * len(self.chains) / found.effective_draws
+        # A short stretch counts each chain as a draw, even if it has hardly moved.
+        by_correlation = (1 + found.correlation) / max(1 - found.correlation, 1e-3)
+        return self.chains.mean_steps * max(transitions, by_correlation)
+
     def keep_best(self) -> bool:
         """After an interruption, go back to the last stretch if it was longer. False if there is too little of any."""
         if self._earlier.length > 2 * self.draws.length:
@@ -160,7 +169,8 @@ class Sampler:
         return ""
 
     def _transitions_needed(self) -> int:
-        shortfall = self.wanted / self.mixing().effective_draws
+        wanted = budget.wanted_draws(self.chains.target, SCHEDULE.points_per_gradient * self.gradients_per_draw())
+        shortfall = wanted / self.mixing().effective_draws
         return math.ceil(self.draws.length * (1.05 * shortfall - 1)) if shortfall > 1 else 0
 
     def _diverges(self) -> bool:
