@@ -184,7 +184,7 @@ def test_a_model_of_full_rank_is_refused_beyond_memory(monkeypatch):
     monkeypatch.setattr(low_rank_family, "available_bytes", lambda _: 2**24)
     monkeypatch.setattr(families.Dense, "fits", lambda *_: False)
     potential = fbgvi.from_log_prob(lambda x: -x @ x - x.cumsum(0).square().sum(), 2000)
-    with pytest.raises(TooLargeError, match=r"limit is .* rank 65\b.*infer"):
+    with pytest.raises(TooLargeError, match=r"limit is .* rank 52\b.*infer"):
         fit(potential)
     assert potential.num_gradients < 300
 

@@ -111,6 +111,11 @@ class TwoParts(Factor):
         return self.frame.axes
 
     @cached_property
+    def colored_axes(self) -> Tensor:
+        """Q as offsets of x."""
+        return self.sparse.color(self.axes)
+
+    @cached_property
     def stretch(self) -> Tensor:
         """R."""
         return torch.linalg.solve_triangular(self.frame.triangle, self.marginal.tensor, upper=False)
@@ -155,7 +160,7 @@ class TwoParts(Factor):
 
     @cached_property
     def _variances(self) -> Tensor:
-        return _with_part_replaced(self.sparse.marginal_sds() ** 2, self.sparse.color(self.axes), self.stretch.mT)
+        return _with_part_replaced(self.sparse.marginal_sds() ** 2, self.colored_axes, self.stretch.mT)
 
     def conditional_sds(self) -> Tensor:
         sparse = self.sparse

@@ -41,8 +41,8 @@ def coupled_pairs(reference: TwoParts, count: int, *keys: Key) -> Pairs:
             done += len(block)
             outside = factor.outside(block)
             white = _both_signs(outside, along @ factor.axes)
-            stretched = _both_signs(outside, along @ factor.stretch.mT @ factor.axes)
-            yield white, factor.sparse.color(stretched)
+            offsets = _both_signs(factor.sparse.color(outside), along @ factor.stretch.mT @ factor.colored_axes)
+            yield white, offsets
 
     return Pairs(2 * plain.size, lambda: (white for white, _ in aligned(reference)), False, aligned)
 
@@ -51,11 +51,14 @@ def coupled_cross(factor: TwoParts, white: Tensor, gradients: Tensor, offsets: T
     """`Factor.cross` on a block of couples: the sparse part of E∇²V, and then W within the subspace."""
     sparse, axes = factor.sparse, factor.axes
     along = _half_difference(white) @ axes.mT
-    pulled = sparse.pull(_half_difference(gradients))
-    pulled_along = pulled @ axes.mT
-    within = factor.stretch.mT @ pulled_along.mT @ along
+    along_a = _half_difference(gradients)
+    pulled = along_a @ factor.colored_axes.mT
+    within = factor.stretch.mT @ pulled.mT @ along
     # What the gradient along a would be if the low-rank part were absent. Within the subspace that is what S gives.
-    sparse_response = sparse.push(pulled.addmm_(along @ factor.stretch.mT - pulled_along, axes))
+    # S maps the subspace onto the span of the directions, so the correction is a combination of those.
+    correction = along @ factor.stretch.mT - pulled
+    weights = torch.linalg.solve_triangular(factor.frame.triangle, correction, upper=False, left=False)
+    sparse_response = along_a.addmm_(weights, factor.family.directions)
     entries = sparse.regress(
         _both_signs(_half_sum(offsets), _half_difference(offsets), WEIGHT_WITHIN),
         _both_signs(_half_sum(gradients), sparse_response, WEIGHT_WITHIN),

@@ -174,7 +174,7 @@ class Sketch:
             blind = torch.linalg.eigh(scaled @ scaled.mT)[1][:, : len(probes) - rank].mT
             self._entries = factor.sparse.regress(blind @ probes, blind @ products)
             before, residuals = residuals, self._residuals()
-            changes = (before - residuals).norm(dim=0) / self._times_sparse(probes).norm(dim=0).clamp(min=floors)
+            changes = (before - residuals).norm(dim=0) / (products - residuals).norm(dim=0).clamp(min=floors)
             last_change, change = change, float(changes.square().mean().sqrt())
             if change < SEPARATION.settled * negligible or negligible > change > SEPARATION.stuck * last_change:
                 break

@@ -21,7 +21,7 @@ from .factor import LowRank
 from .structure import Structure
 
 # Bytes that a fit holds at its peak for each entry of the directions: probes, products, and the frames of its iterates.
-BYTES_PER_ENTRY = 128
+BYTES_PER_ENTRY = 160
 
 
 @dataclass(frozen=True)

@@ -121,7 +121,7 @@ class Estimated(Split):
     def _within(self) -> Eigensystem:  # type: ignore[override]
         """The draws measure the curvature along t with the rest held. Letting the rest follow t lowers it."""
         factor, sheared = self._factor, self._sheared
-        columns = factor.sparse.color(factor.stretch.mT @ factor.axes)
+        columns = factor.stretch.mT @ factor.colored_axes
         outside = sheared.sparse.whiten(columns).addmm_(sheared.stretch.mT, sheared.axes, alpha=-1)
         return factor.marginal.spectrum(self._conditional - outside @ outside.mT)
 
