@@ -153,10 +153,14 @@ def test_a_rank_that_is_too_small_is_reported(wide):
     assert_same_gaussian(fit(potential, rank=14).gaussian, wide[1])
 
 
-def test_the_default_gives_way_where_the_rank_is_not_low(monkeypatch):
+@pytest.mark.parametrize(("decay", "first_choice"), [(1.0, "dense"), (0.96, "low_rank")])
+def test_the_default_gives_way_where_the_rank_is_not_low(monkeypatch, decay, first_choice):
     monkeypatch.setattr(families.choice, "SPEEDS", families.choice._Speeds(unknown_rank_from=100))
-    features, outcomes = exact.regression_data(200, 120)
-    posterior = fit(fbgvi.from_pyro(exact.regression, features, outcomes))
+    features, outcomes = exact.regression_data(200, 160)
+    features = features * decay ** torch.arange(160.0) @ exact.rotation(160)
+    potential = fbgvi.from_pyro(exact.regression, features, outcomes)
+    assert families.choose(None, potential).name == first_choice
+    posterior = fit(potential)
     assert (posterior.converged, posterior.gaussian.family) == (True, "dense")
     assert_same_gaussian(posterior.gaussian, exact.linear_posterior(features, outcomes, 1.0, 5.0))
 
@@ -229,6 +233,30 @@ def test_the_guide_takes_it_under_svi():
     assert guide.gaussian.family == "low_rank"
     assert_same_gaussian(guide.gaussian, exact.linear_posterior(features, outcomes, 1.0, 5.0))
     assert Predictive(exact.regression, guide=guide, num_samples=4)(features)["y"].shape == (4, 6)
+
+
+def test_learned_parameters():
+    features, outcomes = exact.regression_data(6, 100)
+
+    def model():
+        weights = pyro.sample("w", dist.Normal(0.0, 1.0).expand([100]).to_event(1))
+        mean = pyro.param("offset", torch.tensor(0.0)) + features @ weights
+        pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=outcomes)
+
+    weighting = torch.linalg.solve(features @ features.mT + torch.eye(6), torch.ones(6))
+    posterior = fit(fbgvi.from_pyro(model), family="low_rank")
+    assert posterior.params["offset"].item() == pytest.approx((weighting @ outcomes / weighting.sum()).item(), abs=0.05)
+
+
+def test_a_fixed_step_size(wide):
+    assert_same_gaussian(fit(wide[0].potential, family="low_rank", lr=0.5, max_steps=60).gaussian, wide[1])
+
+
+def test_infer_gives_the_exact_answer(wide):
+    answer = fbgvi.infer(wide[0].potential, seed=0, progress=False)
+    draws = answer.sample(4000, seed=0)["w"]
+    assert answer.reliable
+    exact.assert_moments(draws.mean(0), draws.std(0), wide[1].mean, wide[1].stddev, 0.15)
 
 
 def test_a_float32_model():

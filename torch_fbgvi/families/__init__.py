@@ -15,7 +15,7 @@ from .choice import (
     option_to_resume,
     revised,
     shortfall,
-    step_cost,
+    step_gradients,
     without_giving_way,
 )
 from .dense import Dense
@@ -42,7 +42,7 @@ __all__ = [
     "restore_family",
     "revised",
     "shortfall",
-    "step_cost",
+    "step_gradients",
     "store",
     "without_giving_way",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from ..basics.tensors import working_dtype
 from .base import Factor, Family, Key, Probe
 from .dense import Dense
 from .diagonal import Diagonal
-from .low_rank import Subspace
+from .low_rank import Subspace, growth
 from .low_rank.family import Limits
 from .low_rank.structure import with_globals_last
 from .sparse import Pattern
@@ -39,10 +40,6 @@ class _Speeds:
     """The dimension from which a search that finds no low rank costs little beside the dense fit that follows."""
     narrow_sum: int = 128
     """Sums of up to this many terms cost no more as dense blocks of a pattern, which need no search."""
-    operations_per_direction: int = 8
-    """For each coordinate and pair of draws, in the dense and low-rank families."""
-    operations_per_entry: int = 400
-    """For each pair of draws, in the sparse family. Most of that time goes to indexing."""
 
 
 SPEEDS = _Speeds()
@@ -108,7 +105,7 @@ def choose(
 def without_giving_way(family: Family) -> Family:
     """For a rough fit: a low-rank family that stays one, where "auto" would go over to a dearer family."""
     if isinstance(family, Subspace):
-        return replace(family, limits=family.limits._replace(may_give_way=False))
+        return replace(family, limits=family.limits._replace(may_give_way=False, may_become_whole=False))
     return family
 
 
@@ -127,17 +124,19 @@ def option_to_resume(option: str | None, saved: str) -> str | None:
 
 
 def revised(probe: Probe, mean: Tensor, factor: Factor, pairs: int, tolerance: float, *keys: Key) -> Family:
-    """The family of `factor` for the next set of draws. Only a low-rank one changes: see `Subspace.revised`."""
+    """The family of `factor` for the next set of draws. Only a low-rank one changes: see `growth.revised`."""
     family = factor.family
     if not isinstance(family, Subspace):
         return family
-    found = family.revised(probe, mean, factor, pairs, tolerance, *keys)
+    found = growth.revised(family, probe, mean, factor, pairs, tolerance, *keys)
     # If the model's sums gave no bound on the rank, and the first search met its limit, more draws will not help.
     is_full_rank = family.shortfall is None and found.limits.expected is None and bool(found.shortfall)
-    falls_short = found.final or is_full_rank
-    if found.limits.may_give_way and falls_short:
-        other = _without_low_rank(probe, Pattern.find(probe, _most_edges(probe)))
-        return other or without_giving_way(found)
+    if not (found.final or is_full_rank):
+        return found
+    if found.limits.may_become_whole:
+        return found.whole(factor)
+    if found.limits.may_give_way:
+        return _without_low_rank(probe, Pattern.find(probe, _most_edges(probe))) or without_giving_way(found)
     return found
 
 
@@ -165,26 +164,12 @@ def shortfall(family: Family) -> Shortfall:
     return Shortfall()
 
 
-class StepCost(NamedTuple):
-    """What one step on the smallest set of draws takes, roughly. A fit takes 10 to 100 such steps."""
+def step_gradients(family: Family, dim: int) -> int:
+    """The gradients of one step on the smallest set of draws. A fit takes 10 to 100 such steps.
 
-    gradients: int
-    operations: float
-    """Multiplications in the family's own linear algebra."""
-
-
-def step_cost(family: Family, dim: int) -> StepCost:
-    """It evaluates no model. For a rank that is still unknown, it assumes the first that will be tried."""
-    pairs = family.least_pairs(dim)
-    pattern = family.pattern if isinstance(family, Subspace) else family
-    per_pair: float = dim
-    if isinstance(pattern, Pattern):
-        per_pair = SPEEDS.operations_per_entry * pattern.layout.size
-    if isinstance(family, Subspace):
-        per_pair += SPEEDS.operations_per_direction * family.planned_rank * dim
-    if family is Dense:
-        per_pair = SPEEDS.operations_per_direction * dim**2
-    return StepCost(2 * pairs, pairs * per_pair)
+    For a rank that is still unknown, it assumes the first that will be tried.
+    """
+    return 2 * family.least_pairs(dim)
 
 
 def _most_edges(probe: Probe) -> int:
@@ -192,6 +177,7 @@ def _most_edges(probe: Probe) -> int:
 
 
 def _fastest(probe: Probe) -> Family:
+    """The family for "auto": sparse if the model has no wide sums, low-rank if it has few, and otherwise dense."""
     dim, device = len(probe.start), probe.start.device
     edges, num_sums, widest = _couplings_without_sums(probe)
     if edges is not None and not num_sums and (family := _without_low_rank(probe, Pattern.of(edges, dim))):
@@ -213,8 +199,12 @@ def _fastest(probe: Probe) -> Family:
     is_small = dim < (SPEEDS.low_rank_from if rank_is_known else SPEEDS.unknown_rank_from)
     if dense_fits and (is_small or _needs_as_many_draws_as_dense(subspace.pattern)):
         return Dense
-    if not dense_fits:
-        _refuse_if_hopeless(subspace, probe)
+    if not rank_is_known:
+        forecast = growth.rank_forecast(subspace, probe, *_at_the_start(probe), START_TOLERANCE)
+        if dense_fits and forecast == math.inf:
+            return Dense
+        if not dense_fits and forecast > most:
+            raise Subspace.too_large(dim, device)
     return replace(subspace, limits=subspace.limits._replace(may_give_way=True))
 
 
@@ -246,8 +236,9 @@ def _low_rank(probe: Probe, rank: int | None) -> Subspace:
     most = Subspace.most_rank(dim, device)
     subspace = _subspace(probe, edges, num_sums, most)
     if rank is None:
-        _refuse_if_hopeless(subspace, probe)
-        return subspace
+        return replace(
+            subspace, limits=subspace.limits._replace(may_become_whole=most == dim and Dense.fits(dim, device))
+        )
     rank = min(rank, dim - subspace.num_globals)
     if rank > most:
         raise Subspace.too_large(dim, device)
@@ -266,20 +257,15 @@ def _subspace(probe: Probe, edges: Tensor | None, num_sums: int, most: int) -> S
     return Subspace.empty(*sparse_part, Limits(None, most))
 
 
-def _refuse_if_hopeless(subspace: Subspace, probe: Probe) -> None:
-    dim, limits = len(probe.start), subspace.limits
-    may_not_fit = limits.expected is None and limits.most < dim
-    if may_not_fit and not subspace.could_fit(probe, *_at_the_start(probe), START_TOLERANCE):
-        raise Subspace.too_large(dim, probe.start.device)
-
-
 def _with_first_directions(subspace: Subspace, probe: Probe, like: Family | None, plain: bool) -> Subspace:
     """With those of a warm start, or those at the start for a method that will not look for any itself."""
     if isinstance(like, Subspace) and like.pattern.equals(subspace.pattern) and like.rank <= subspace.limits.most:
         like_here = like.on(probe.start.device)
         shortfall = None if like.shortfall is None else 0.0
         return replace(subspace, own_axes=like_here.own_axes, found=like_here.found, shortfall=shortfall)
-    return subspace.revised(probe, *_at_the_start(probe), 0, START_TOLERANCE, "start") if plain else subspace
+    if plain:
+        return growth.revised(subspace, probe, *_at_the_start(probe), 0, START_TOLERANCE, "start")
+    return subspace
 
 
 def _at_the_start(probe: Probe) -> tuple[Tensor, Factor]:

@@ -135,7 +135,7 @@ def _fit(potential: Potential, earlier: _Fit | None, seed: int, clock: Clock, pr
 
     if to_the_end or full is None or (result.status == "converged" and family is not Diagonal):
         return _Fit(result, math.inf)
-    return _Fit(result, families.step_cost(full, potential.dim).gradients * ECONOMY.steps_of_a_fit)
+    return _Fit(result, families.step_gradients(full, potential.dim) * ECONOMY.steps_of_a_fit)
 
 
 def _iterate(result: Result) -> Iterate:
