@@ -15,6 +15,8 @@ lint: $(VENV)/dev.installed
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(VENV)/bin/lint-imports --no-cache --no-logo
+	$(RUN) .ci/circles.py
 
 figures: $(VENV)/plot.installed $(VENV)/arviz.installed
 	$(RUN) -m benchmarks.paper_figures
