@@ -23,6 +23,10 @@ from ..families.draws import normal
 class _Selection:
     pairs: int = 24
     """They give a score to about a fifth."""
+    small_dim: int = 32
+    pairs_if_small: int = 128
+    least_score_if_small: float = 0.25
+    """A funnel over only a few effects scores less, and with less certainty, but is cheap to follow."""
     reach: float = 0.5
     """The size of the offsets, in sds. At full size, a few draws far down a funnel would decide the scores."""
     least_score: float = 0.35
@@ -48,7 +52,9 @@ class Spreads(NamedTuple):
 
 def find_spreads(target: Target, mean: Tensor, factor: Factor, generator: torch.Generator, clock: Clock) -> Spreads:
     """Judged around the Gaussian N(`mean`, L Lᵀ)."""
-    white = normal(SELECTION.pairs, target.dim, generator, mean.dtype)
+    is_small = target.dim <= SELECTION.small_dim and not target.cost.looped
+    least_score = SELECTION.least_score_if_small if is_small else SELECTION.least_score
+    white = normal(SELECTION.pairs_if_small if is_small else SELECTION.pairs, target.dim, generator, mean.dtype)
     held = mean.new_zeros(0, target.dim)
     bends = _bends(target, mean, factor, white)
     variances = factor.marginal_sds().square()
@@ -60,7 +66,7 @@ def find_spreads(target: Target, mean: Tensor, factor: Factor, generator: torch.
         clock.check()
         scores = preference * _score(factor.color(_without(bends, held))) / variances.sqrt()
         score, index = scores.nan_to_num(0.0, 0.0, 0.0).max(0)
-        if score < SELECTION.least_score:
+        if score < least_score:
             break
         preference[index] = 0.0
         direction = _without(factor.pull(torch.zeros_like(mean).index_fill_(0, index, 1.0)), held)
@@ -69,7 +75,7 @@ def find_spreads(target: Target, mean: Tensor, factor: Factor, generator: torch.
         bends_of_others = _bends(target, mean, factor, _without(white, with_candidate))
         # The first score also counts the candidate's own skew, and its own dependence on a spread.
         clean_score = float(_score(bends_of_others @ direction))
-        if clean_score >= SELECTION.least_score:
+        if clean_score >= least_score:
             strength = max(strength, clean_score)
             followed.append(int(index))
             held, bends = with_candidate, bends_of_others

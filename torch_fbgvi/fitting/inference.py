@@ -40,7 +40,7 @@ class _Economy:
     most_draws: int = 2**12
     dear_pairs: int = 200
     dear_rank: int = 16
-    """A family whose steps need more pairs of draws than that, or with a higher rank than this, is not the first to be tried."""
+    """A family is not the first to be tried if its steps need more pairs than that, or its rank is above this."""
     steps_of_a_fit: int = 30
     """From which the cost of one is estimated."""
     checked_draws: int = 32

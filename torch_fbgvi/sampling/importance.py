@@ -16,6 +16,7 @@ from ..basics.clock import Clock
 from ..basics.errors import FitError, warn
 from ..basics.tensors import CPU, make_generator
 from ..engine.target import Target
+from ..engine.verification import VERIFIED_DRAWS
 from ..families import Factor
 from ..families.draws import MIN_PAIRS, normal
 from ..potentials.base import Potential
@@ -229,8 +230,11 @@ def resample(potential: Potential, mean: Tensor, factor: Factor, num_draws: int,
     """Points of shape (num_draws, d), chosen from a larger pool in proportion to their smoothed weights."""
     most = max(num_draws, 100, KEPT_NUMBERS // len(mean))
     with potential.shortcuts():
-        first = Pool(potential, Proposal.around(mean, factor, True, min(most, ADAPTATION_DRAWS), seed), Clock())
-        pool = first.adapted(min(most, max(MIN_POOL, POOL_RATIO * num_draws)))
+        while True:
+            first = Pool(potential, Proposal.around(mean, factor, True, min(most, ADAPTATION_DRAWS), seed), Clock())
+            pool = first.adapted(min(most, max(MIN_POOL, POOL_RATIO * num_draws)))
+            if potential.verify(pool.centre + pool.offsets[:VERIFIED_DRAWS]):
+                break
     weights = pool.weights
     if weights.collapsed:
         warn(

@@ -101,6 +101,7 @@ class Sampler:
         self._report = report
         self._transitions = 0
         self._caution = 0
+        self._earlier_divergent_share = 1.0
         self._path = _PathSearch()
         self._measured: tuple[Draws, int, Mixing] | None = None
 
@@ -189,12 +190,19 @@ class Sampler:
 
     def _needs_smaller_steps(self) -> bool:
         can_shrink = self._caution + 1 < len(TUNING.acceptances) and self.chains.mean_steps < INTEGRATION.most_steps
+        has_stopped_helping = self._caution > 1 and self.draws.divergent_share > self._earlier_divergent_share / 2
         # One divergence in a short round may be chance.
-        return can_shrink and self._diverges() and (self.draws.num_divergences > 1 or not self._transitions_needed())
+        return (
+            can_shrink
+            and not has_stopped_helping
+            and self._diverges()
+            and (self.draws.num_divergences > 1 or not self._transitions_needed())
+        )
 
     def _retune(self) -> None:
         if self._needs_smaller_steps():
             self._caution += 1
+            self._earlier_divergent_share = self.draws.divergent_share
         self.chains.path = self._path.next(self.chains, self.mixing().correlation)
         self._learn()
         self._settle(max(SCHEDULE.settling, self._transitions // 8))
