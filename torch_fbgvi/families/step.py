@@ -118,19 +118,26 @@ def preconditioned_step(
     step_sizes = spectrum.step_sizes(lr * share, damping=min(1.0, max(lr, DEFAULT_LR)))
     move = whitened_step(factor.pull(gradient), spectrum, step_sizes)
 
-    slope, partial = gradient @ trust.displacement, few_draws or factor.family.misses_correlations
+    slope = gradient @ trust.displacement
     # What W misses shows as an overshoot. Unseen correlations raise the curvature by a factor of at most d.
-    gain = (trust.gain * torch.where(slope > -trust.slope, 0.5, 1.05)).clamp(1 / len(mean) if partial else 1.0, 1.0)
+    misses_curvature = few_draws or factor.family.misses_correlations
+    least_gain = 1 / len(mean) if misses_curvature else 1.0
+    has_overshot = slope > -trust.slope
+    gain = (trust.gain * torch.where(has_overshot, 0.5, 1.05)).clamp(least_gain, 1.0)
+
     # The radius doubles while the last step still points downhill, and halves when it went too far.
-    noisy = mean.new_ones(()) > share
-    radius = (trust.radius * torch.where(slope < 0, 2.0, 0.5)).clamp(min=torch.where(noisy, NOISY_RADIUS, MIN_RADIUS))
+    is_noisy = mean.new_ones(()) > share
+    least_radius = torch.where(is_noisy, NOISY_RADIUS, MIN_RADIUS)
+    radius = (trust.radius * torch.where(slope < 0, 2.0, 0.5)).clamp(min=least_radius)
     length = gain * move.shift.norm()
     move = move.shifted(move.shift * gain * (radius / length).clamp(max=1.0))
 
     new_mean, factor = move.apply(mean, factor)
     displacement = new_mean - mean
     moved = Trust(torch.minimum(radius, length), gain, displacement, gradient @ displacement)
-    back = (slope > 1 - OVERSHOOT * trust.slope) & ~noisy
+
+    # After a gross overshoot, the mean goes back to a quarter of its last step instead.
+    goes_back = (slope > 1 - OVERSHOOT * trust.slope) & ~is_noisy
     retreat = Trust(trust.radius / 4, gain, trust.displacement / 4, trust.slope / 4)
-    trust = Trust(*(torch.where(back, one, other) for one, other in zip(retreat, moved, strict=True)))
-    return torch.where(back, mean - 3 * retreat.displacement, new_mean), factor, trust
+    trust = Trust(*(torch.where(goes_back, one, other) for one, other in zip(retreat, moved, strict=True)))
+    return torch.where(goes_back, mean - 3 * retreat.displacement, new_mean), factor, trust

@@ -28,7 +28,8 @@ def remember(secants: Secants, step: Tensor, change: Tensor) -> Secants:
 
 def correct(secants: Secants, gradient: Tensor) -> Tensor:
     """The inverse Hessian times `gradient`, by the two-loop recursion."""
-    result, weights = gradient.clone(), []
+    result = gradient.clone()
+    weights = []
     for step, change in reversed(secants):
         weights.append(step @ result / (step @ change))
         result.addcmul_(change, -weights[-1])

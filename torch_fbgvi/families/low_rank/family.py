@@ -161,7 +161,7 @@ class Subspace(Structure):
         if found.ndim != 2 or found.shape[1] != pattern.dim:
             raise ValueError(f"directions of shape {tuple(found.shape)} in {pattern.dim} dimensions")
         found = found.to(working_dtype(found.device))
-        search = {name: stored[name] for name in ("shortfall", "search_draws", "final") if name in stored}
+        search = {name: stored[name] for name in ("shortfall", "search_draws", "final")}
         return cls(pattern, stored["num_globals"], stored["own_axes"], found, Limits(*stored["limits"]), **search)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -57,33 +57,52 @@ def pairs_in_blocks(
 
 def matched(factor: Triangle, count: int, generator: torch.Generator) -> Tensor:
     """`count` draws z in which each coordinate has unit mean square, and is orthogonal to its parents' offsets."""
-    layout, dtype = factor.family.layout, factor.blocks[0].own.dtype
-    white = normal(layout.last + 1, count, generator, dtype)
+    layout = factor.family.layout
+    white = normal(layout.last + 1, count, generator, factor.blocks[0].own.dtype)
     # Scaling to a unit mean square takes 2/n off every fourth moment, and over many groups that would add up to a
     # bias in their spread. Draws of two lengths put it back.
-    lengths = 1 + math.sqrt(2 / max(count, 4)) * (1 - 2 * (torch.arange(count, device=layout.device) % 2))
-    white *= lengths.sqrt()
-    offsets, room, unknowns = torch.zeros_like(white), count // 2, factor.family.regression.unknowns
+    signs = 1 - 2 * (torch.arange(count, device=layout.device) % 2)
+    white *= (1 + math.sqrt(2 / max(count, 4)) * signs).sqrt()
+    offsets = torch.zeros_like(white)
     for batch, block in zip(reversed(layout.batches), reversed(factor.blocks), strict=True):
-        own, parents = batch.own(white), batch.parents
-        if batch.parents.shape[1] > room:  # The last real parents touch the most, and so matter the most.
-            real = (batch.parents < layout.last).sum(1, keepdim=True)
-            parents = batch.parents.gather(1, (real - room).clamp(min=0) + torch.arange(room, device=layout.device))
-        for part in parts(len(own), parents.shape[1] * count) if parents.shape[1] else ():
-            _project_off(own[part], gather(offsets, parents[part]))
-        # A block too large to be orthogonal gives way to its last rows. The rest must keep the rank to regress on.
-        whole = 4 * (own.shape[1] + parents.shape[1]) <= 3 * count
-        tail = own.shape[1] if whole else min(own.shape[1], (count - max(parents.shape[1], unknowns)) // 2)
-        if tail > 1:
-            last = own[:, -tail:]
-            last.copy_(torch.linalg.solve_triangular(torch.linalg.cholesky_ex(last @ last.mT)[0], last, upper=False))
-            if tail < own.shape[1]:
-                _project_off(own[:, :-tail], last)
+        own = batch.own(white)
+        parents = _last_parents(batch.parents, count // 2, layout.last)
+        if num_parents := parents.shape[1]:
+            for part in parts(len(own), num_parents * count):
+                _project_off(own[part], gather(offsets, parents[part]))
+        _orthogonalize_blocks(own, num_parents, factor.family.regression.unknowns)
         own *= math.sqrt(count) / own.norm(dim=2, keepdim=True)
+        # The batches before this one need its offsets, so it is colored at once.
         rest = own.clone()
         add_gathered(rest, block.cross, offsets, batch.parents, -1)
         batch.own(offsets).copy_(times(block.inverse.mT, rest))
     return layout.rows(white, white.new_empty(count, layout.dim))
+
+
+def _last_parents(parents: Tensor, most: int, filler: int) -> Tensor:
+    """At most that many parents of each block. The last ones touch the most, and so matter the most."""
+    if parents.shape[1] <= most:
+        return parents
+    num_real = (parents < filler).sum(1, keepdim=True)
+    first = (num_real - most).clamp(min=0)
+    return parents.gather(1, first + torch.arange(most, device=parents.device))
+
+
+def _orthogonalize_blocks(own: Tensor, num_parents: int, unknowns: int) -> None:
+    """Make the k rows of each block of `own`, (B, k, n), orthogonal, in place.
+
+    In a block too large for that, only its last rows are. The others must keep enough rank to regress on.
+    """
+    _, size, count = own.shape
+    has_room = 4 * (size + num_parents) <= 3 * count
+    num_last = size if has_room else min(size, (count - max(num_parents, unknowns)) // 2)
+    if num_last <= 1:
+        return
+    last = own[:, -num_last:]
+    root = torch.linalg.cholesky_ex(last @ last.mT)[0]
+    last.copy_(torch.linalg.solve_triangular(root, last, upper=False))
+    if num_last < size:
+        _project_off(own[:, :-num_last], last)
 
 
 def _project_off(rows: Tensor, others: Tensor) -> None:

@@ -1,9 +1,14 @@
-"""An order in which to eliminate the coordinates: rounds of blocks that share no edge, and then one dense block."""
+"""An order in which to eliminate the coordinates: rounds of blocks that share no edge, and then one dense block.
+
+Eliminating a coordinate couples all its neighbours, its *parents*, so those with few go first. Blocks that share no
+edge can be eliminated at once, in one batched call. This is Liu's multiple minimum degree ordering.
+"""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -12,20 +17,38 @@ from torch import Tensor
 from ...basics.ragged import alike, distinct, padded, products, starts_of
 from ...basics.tensors import make_generator
 
-# This many coordinates cost less as one dense block than as further rounds.
-SMALL_CORE = 12
-# Indexing makes an entry of a batch dearer than one of a dense matrix by about the square of this.
-INDEXING_COST = 8
-# A round takes blocks with up to this many times the median number of neighbours. More means fewer rounds, more fill.
-DEGREE_SLACK = 1.5
-# A round that takes less than one in this many coordinates must save at least so many operations on the dense block.
-SLOW_ROUND, ROUND_OPERATIONS = 12, 10**8
-# Passes that add to a round's independent set. Each leaves few candidates for the next.
-PASSES = 4
-# Many blocks this small are faster one coordinate at a time, where LAPACK would be called for each.
-SMALL_BLOCK, MANY_BLOCKS = 4, 64
-# The calls for one batch take as long as the arithmetic on this many entries.
-BATCH_ENTRIES = 1500
+
+@dataclass(frozen=True)
+class _Rounds:
+    """Which blocks a round takes, and when the rest is better left as one dense block."""
+
+    small_core: int = 12
+    """This many coordinates cost less as one dense block than as further rounds."""
+    indexing_cost: int = 8
+    """Indexing makes an entry of a batch dearer than one of a dense matrix by about the square of this."""
+    degree_slack: float = 1.5
+    """A block may have this many times the median number of parents. More means fewer rounds, and more fill."""
+    slow_round: int = 12
+    """A round is slow if it takes less than one in this many coordinates."""
+    round_operations: int = 10**8
+    """A slow round must save so many operations on the dense block."""
+    passes: int = 4
+    """That add to a round's independent set. Each leaves few candidates for the next."""
+
+
+@dataclass(frozen=True)
+class _Batching:
+    """How the blocks of a round are grouped into calls."""
+
+    batch_entries: int = 1500
+    """The calls for one batch take as long as the arithmetic on this many entries."""
+    small_block: int = 4
+    many_blocks: int = 64
+    """So many small blocks are faster one coordinate at a time, where LAPACK would be called for each."""
+
+
+ROUNDS = _Rounds()
+BATCHING = _Batching()
 
 
 class Round(NamedTuple):
@@ -37,51 +60,98 @@ class Round(NamedTuple):
     """Shape (blocks, p): the later coordinates that each block is conditioned on."""
 
 
+class _Remainder(NamedTuple):
+    """The graph of the coordinates that are left, numbered afresh."""
+
+    alive: Tensor
+    """Their original numbers."""
+    rows: Tensor
+    columns: Tensor
+    """Each edge in both directions, sorted by its row."""
+
+
+class _Choice(NamedTuple):
+    """The blocks of one round, in the numbering of a `_Remainder`."""
+
+    members: Tensor
+    member_starts: Tensor
+    sizes: Tensor
+    """Block i has `sizes[i]` entries of `members`, from `member_starts[i]` on."""
+    parents: Tensor
+    parent_starts: Tensor
+    widths: Tensor
+    """The same for its parents."""
+    is_taken: Tensor
+    """For each coordinate."""
+
+
 def eliminate(edges: Tensor, dim: int, most_entries: int) -> list[Round] | None:
-    """Multiple minimum degree on `edges`, of shape (2, e). None if the fill would exceed `most_entries`."""
-    device, generator = edges.device, make_generator(edges.device, "elimination")
-    alive, degrees = torch.arange(dim, device=device), edges.reshape(-1).bincount(minlength=dim)
+    """The rounds for `edges`, of shape (2, e). None if the fill would exceed `most_entries`."""
+    generator = make_generator(edges.device, "elimination")
     keys = distinct(torch.cat([edges[0] * dim + edges[1], edges[1] * dim + edges[0]]), dim**2)
-    rows, columns, rounds = keys // dim, keys % dim, list[Round]()
-    while (count := len(alive)) > SMALL_CORE:
-        block, leaders, sizes = _blocks(rows, columns, count, generator)
-        outer = (block[rows] != block[columns]) & (leaders[block[rows]] == rows)
-        sources, parents = block[rows[outer]], columns[outer]
-        widths = sources.bincount(minlength=len(sizes))
-        # Each block's width against its neighbours'. Among crossed effects, that takes one whole factor at once.
-        logs = (1.0 + widths).log()
-        relative = logs - torch.zeros_like(logs).index_add_(0, sources, logs[block[parents]]) / widths.clamp(min=1)
-        narrow = (widths <= DEGREE_SLACK * widths.median() + 1) | (relative < 0)
-        wanted = narrow & (INDEXING_COST * widths < count * sizes.sqrt())
-        chosen = _independent(sources, block[parents], (4 * relative).round().long(), wanted, generator)
-        taken = int(sizes[chosen].sum())
-        if taken * SLOW_ROUND < count and taken * count**2 < ROUND_OPERATIONS:
+    graph = _Remainder(torch.arange(dim, device=edges.device), keys // dim, keys % dim)
+    rounds: list[Round] = []
+    while (count := len(graph.alive)) > ROUNDS.small_core:
+        choice = _choose_blocks(graph, generator)
+        num_taken = int(choice.sizes.sum())
+        is_slow = num_taken * ROUNDS.slow_round < count
+        if is_slow and num_taken * count**2 < ROUNDS.round_operations:
             break
-        # Each block's parents lie together, since the edges are sorted by their row.
-        first = torch.searchsorted(rows[outer], leaders[chosen])
-        widths, members, gone = widths[chosen], block.argsort(stable=True), chosen[block]
-        most_entries -= int((widths + sizes[chosen]).square().sum())
+        most_entries -= int((choice.widths + choice.sizes).square().sum())
         if most_entries < 0:
             return None
-        for group in _batches(sizes[chosen], widths):
-            nodes = padded(alive[members], starts_of(sizes)[chosen][group], sizes[chosen][group], dim)
-            rounds += _split(Round(nodes, padded(alive[parents], first[group], widths[group], dim)), dim)
-
-        # What remains is renumbered, and the parents of each block become a clique.
-        number, alive = (~gone).cumsum(0) - 1, alive[~gone]
-        count, kept, parents = len(alive), ~(gone[rows] | gone[columns]), number[parents]
-        parts = [number[rows[kept]] * count + number[columns[kept]]]
-        for owner, one, other in products(widths, widths):
-            start = first[owner]
-            parts.append(distinct(parents[start + one] * count + parents[start + other], count**2))
-        keys = distinct(torch.cat(parts), count**2)
-        keys = keys[keys % (count + 1) != 0]
-        rows, columns = keys // max(count, 1), keys % max(count, 1)
-    if len(alive) ** 2 > most_entries:
+        for batch in _batches(choice.sizes, choice.widths):
+            nodes = padded(graph.alive[choice.members], choice.member_starts[batch], choice.sizes[batch], dim)
+            parents = padded(graph.alive[choice.parents], choice.parent_starts[batch], choice.widths[batch], dim)
+            rounds += _split(Round(nodes, parents), dim)
+        graph = _after_round(graph, choice)
+    if len(graph.alive) ** 2 > most_entries:
         return None
     # The coordinates that touch the most come last, and so stand first in the chain of conditionals.
-    core = alive[degrees[alive].argsort(stable=True)]
+    degrees = edges.reshape(-1).bincount(minlength=dim)
+    core = graph.alive[degrees[graph.alive].argsort(stable=True)]
     return [*rounds, Round(core[None], core.new_zeros(1, 0))] if len(core) else rounds
+
+
+def _choose_blocks(graph: _Remainder, generator: torch.Generator) -> _Choice:
+    """Blocks with few parents, no two of which share an edge."""
+    rows, columns, count = graph.rows, graph.columns, len(graph.alive)
+    block, leaders, sizes = _blocks(rows, columns, count, generator)
+    leads_out = (block[rows] != block[columns]) & (leaders[block[rows]] == rows)
+    sources, parents = block[rows[leads_out]], columns[leads_out]
+    widths = sources.bincount(minlength=len(sizes))
+
+    # Each block's width against its neighbours'. Among crossed effects, that takes one whole factor at once.
+    logs = (1.0 + widths).log()
+    relative = logs - torch.zeros_like(logs).index_add_(0, sources, logs[block[parents]]) / widths.clamp(min=1)
+    is_narrow = (widths <= ROUNDS.degree_slack * widths.median() + 1) | (relative < 0)
+    beats_dense = ROUNDS.indexing_cost * widths < count * sizes.sqrt()
+    scores = (4 * relative).round().long()
+    chosen = _independent(sources, block[parents], scores, is_narrow & beats_dense, generator)
+
+    # Each block's parents lie together, since the edges are sorted by their row.
+    parent_starts = torch.searchsorted(rows[leads_out], leaders[chosen])
+    members = block.argsort(stable=True)
+    return _Choice(
+        members, starts_of(sizes)[chosen], sizes[chosen], parents, parent_starts, widths[chosen], chosen[block]
+    )
+
+
+def _after_round(graph: _Remainder, choice: _Choice) -> _Remainder:
+    """What remains is numbered afresh, and the parents of each block become a clique."""
+    stays = ~choice.is_taken
+    number = stays.cumsum(0) - 1
+    alive = graph.alive[stays]
+    count = len(alive)
+    kept = stays[graph.rows] & stays[graph.columns]
+    parts = [number[graph.rows[kept]] * count + number[graph.columns[kept]]]
+    parents = number[choice.parents]
+    for owner, one, other in products(choice.widths, choice.widths):
+        start = choice.parent_starts[owner]
+        parts.append(distinct(parents[start + one] * count + parents[start + other], count**2))
+    keys = distinct(torch.cat(parts), count**2)
+    off_diagonal = keys[keys % (count + 1) != 0]
+    return _Remainder(alive, off_diagonal // max(count, 1), off_diagonal % max(count, 1))
 
 
 def _blocks(rows: Tensor, columns: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
@@ -96,7 +166,7 @@ def _independent(rows: Tensor, columns: Tensor, scores: Tensor, open_: Tensor, g
     """Luby's method: among the blocks still `open_`, take each whose score is below that of all its neighbours."""
     count, chosen = len(scores), torch.zeros_like(open_)
     rank = scores * count + torch.randperm(count, generator=generator, device=scores.device)
-    for _ in range(PASSES):
+    for _ in range(ROUNDS.passes):
         live = open_[rows] & open_[columns]
         rows, columns = rows[live], columns[live]
         best = open_.index_fill(0, rows[rank[columns] < rank[rows]], False)
@@ -134,7 +204,7 @@ def _batches(sizes: Tensor, widths: Tensor) -> list[Tensor]:
 
     while len(groups) > 1:
         cheapest = min(itertools.combinations(range(len(groups)), 2), key=padding)
-        if padding(cheapest) > BATCH_ENTRIES:
+        if padding(cheapest) > BATCHING.batch_entries:
             break
         earlier, later = cheapest
         groups[earlier] = groups[earlier].joined(groups.pop(later))
@@ -142,8 +212,9 @@ def _batches(sizes: Tensor, widths: Tensor) -> list[Tensor]:
 
 
 def _split(whole: Round, dim: int) -> Iterator[Round]:
+    """Many small blocks, as one round for each of their coordinates."""
     nodes, parents = whole
-    if nodes.shape[1] > SMALL_BLOCK or len(nodes) < MANY_BLOCKS:
+    if nodes.shape[1] > BATCHING.small_block or len(nodes) < BATCHING.many_blocks:
         yield whole
         return
     for column in range(nodes.shape[1]):

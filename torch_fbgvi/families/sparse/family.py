@@ -82,36 +82,48 @@ class Pattern(Graph):
     def widened(self, probe: Probe, mean: Tensor, factor: Factor, seed: int) -> Pattern | None:
         """Compare the pattern with the gradients at fresh draws, and return a larger one if it misses a coupling.
 
-        Each trial redraws a random set of coordinates. The gradient of one with no neighbour in it must not change.
+        Each trial moves a random set of coordinates. The gradient of one with no neighbour in it must not change.
         """
-        dim, (one, other), scales = self.dim, self.edges, factor.conditional_sds()
-        generator, unknowns = make_generator(mean.device, seed, "couplings"), self.regression.unknowns
-        if len(one) == dim * (dim - 1) // 2:
+        dim, num_edges = self.dim, self.edges.shape[1]
+        if num_edges == dim * (dim - 1) // 2:
             return None
+        generator = make_generator(mean.device, seed, "couplings")
+        scales = factor.conditional_sds()
         # Far enough out to wake a coupling that sleeps in the bulk, yet where the draws of a fit go.
         bases = mean + 1.5 * factor.color(normal(TRIALS_PER_UNKNOWN, dim, generator, mean.dtype))
-        found = [probe.couplings(base, 4 * len(one) + dim) for base in bases] if probe.branches else []
+        found = [probe.couplings(base, 4 * num_edges + dim) for base in bases] if probe.branches else []
         for base in bases:
-            moved = torch.rand(unknowns, dim, generator=generator, device=mean.device) < 0.5 / unknowns
-            jumps = 2 * scales * normal(1, dim, generator, mean.dtype)[0].sign()
-            gradients = probe.gradients(torch.cat([base[None], base + moved * jumps]))
-            changed = ((gradients[1:] - gradients[0]) * scales).abs() > MIN_COUPLING
-            touched = moved.mT.float().contiguous()
-            touched = touched.index_add(0, one, touched[other]).index_add_(0, other, touched[one])
-            suspects = (changed & (touched.mT == 0)).any(0).nonzero()[:, 0]
-            for nodes in suspects.split(max(1, BLOCK_NUMBERS // dim)) if len(suspects) else ():
-                alone = torch.nn.functional.one_hot(nodes, dim)
-                changes = (probe.gradients(base + alone * jumps) - gradients[0]) * scales
-                which, partner = (changes.abs() > MIN_COUPLING / 10).nonzero().mT
-                found.append(torch.stack([nodes[which], partner]).sort(0).values)
+            found += self._missed_edges(probe, base, scales, generator)
         low, high = torch.cat([self.edges, *(edges for edges in found if edges is not None)], 1)
         keys = distinct((low * dim + high)[low < high], dim**2)
-        if len(keys) == len(one):
+        if len(keys) == num_edges:
             return None
         wider = Pattern.of(torch.stack([keys // dim, keys % dim]), dim)
         if wider is None:
             raise self.too_large(dim, mean.device)
         return wider
+
+    def _missed_edges(self, probe: Probe, base: Tensor, scales: Tensor, generator: torch.Generator) -> list[Tensor]:
+        """One trial for each unknown, at `base`. A coordinate that fails one is then moved alone, to find its edges."""
+        dim, unknowns = self.dim, self.regression.unknowns
+        one, other = self.edges
+        moved = torch.rand(unknowns, dim, generator=generator, device=base.device) < 0.5 / unknowns
+        jumps = 2 * scales * normal(1, dim, generator, base.dtype)[0].sign()
+        gradients = probe.gradients(torch.cat([base[None], base + moved * jumps]))
+        changed = ((gradients[1:] - gradients[0]) * scales).abs() > MIN_COUPLING
+        # For each coordinate and trial: how many were moved, of itself and its neighbours.
+        touched = moved.mT.float().contiguous()
+        touched = touched.index_add(0, one, touched[other]).index_add_(0, other, touched[one])
+        suspects = (changed & (touched.mT == 0)).any(0).nonzero()[:, 0]
+        if not len(suspects):
+            return []
+        found = []
+        for nodes in suspects.split(max(1, BLOCK_NUMBERS // dim)):
+            alone = torch.nn.functional.one_hot(nodes, dim)
+            changes = (probe.gradients(base + alone * jumps) - gradients[0]) * scales
+            which, partner = (changes.abs() > MIN_COUPLING / 10).nonzero().mT
+            found.append(torch.stack([nodes[which], partner]).sort(0).values)
+        return found
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> Pattern:

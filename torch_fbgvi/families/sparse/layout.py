@@ -46,13 +46,19 @@ class Layout:
 
     def __init__(self, rounds: Sequence[Round], dim: int) -> None:
         nodes = torch.cat([each.nodes.reshape(-1) for each in rounds])
-        self.dim, self.device, self.last = dim, nodes.device, len(nodes)
+        self.dim = dim
+        self.device = nodes.device
+        self.last = len(nodes)
         real = (nodes < dim).nonzero()[:, 0]
         self.place = torch.full((dim + 1,), self.last, device=self.device).index_copy_(0, nodes[real], real)
-        self.idle = (nodes == dim).nonzero()[:, 0]
+        """Of each coordinate."""
         self.node = torch.cat([nodes, nodes.new_full((1,), dim)])
+        """The coordinate at each place."""
+        self.idle = (nodes == dim).nonzero()[:, 0]
 
-        keys, rows, firsts, spans, place, entry = [], [], [], [], 0, 0
+        # A block's front is its own places and then its parents'. `entry` looks up a row of a front by its key.
+        keys, rows, firsts, spans = [], [], [], []
+        place = entry = 0
         for own, parents in rounds:
             count, k = own.shape
             places = place + torch.arange(count * k, device=self.device).view(count, k)
@@ -61,12 +67,18 @@ class Layout:
             rows.append(entry + k * torch.arange(front.numel(), device=self.device))
             firsts.append(places[:, :1].expand(count, k).reshape(-1))
             size = front.numel() * k
-            spans.append((slice(place, place + count * k), slice(entry, entry + size), (*front.shape, k), front[:, k:]))
-            place, entry = place + count * k, entry + size
+            shape = count, front.shape[1], k
+            spans.append((slice(place, place + count * k), slice(entry, entry + size), shape, front[:, k:]))
+            place += count * k
+            entry += size
         self.size = entry + 1
-        self._keys, self._rows = torch.cat(keys), torch.cat(rows)
+        self._keys = torch.cat(keys)
+        self._rows = torch.cat(rows)
         self._first = torch.cat([*firsts, nodes.new_zeros(1)])
-        self.batches = [Batch(a, b, c, d.contiguous(), self._among(d)) for a, b, c, d in spans]  # type: ignore[arg-type]
+        self.batches = [
+            Batch(places, entries, shape, parents.contiguous(), self._among(parents))
+            for places, entries, shape, parents in spans
+        ]
         places = torch.arange(self.last, device=self.device)
         self.diagonal = self.entry(places, places)
         """The entry of each place with itself."""

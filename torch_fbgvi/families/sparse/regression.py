@@ -21,6 +21,8 @@ MAX_TURNS = 8
 TURN_COST = 1.2
 # Unknowns that the least set of draws has room for anyway.
 FREE_UNKNOWNS = 8
+# With no more unknowns than those, and no more turns than this, no better plan is sought.
+FEW_TURNS = 3
 
 
 class _Rows(NamedTuple):
@@ -43,22 +45,18 @@ class Regression:
     """
 
     def __init__(self, edges: Tensor, layout: Layout) -> None:
-        dim, self._layout = layout.dim, layout
+        self._layout = layout
+        self._plan: list[_Rows] = []
+        dim = layout.dim
         nodes = torch.arange(dim, device=layout.device)
         rows, columns = torch.cat([edges, edges.flip(0), nodes.expand(2, -1)], 1)
-        allowed, best, turn = FREE_UNKNOWNS, math.inf, nodes
-        while allowed * TURN_COST < best and allowed < 2 * dim + FREE_UNKNOWNS:
-            found = _turns(rows, columns, dim, allowed)
-            cost = math.inf if found is None else allowed * TURN_COST ** (int(found.max()) + 1)
-            if found is not None and cost < best:
-                best, turn = cost, found
-                if allowed == FREE_UNKNOWNS and cost < allowed * TURN_COST**4:
-                    break
-            allowed = math.ceil(1.2 * allowed)
-        unknown = turn[columns] >= turn[rows]
-        rows, order = rows[unknown].sort(stable=True)
-        columns, counts = columns[unknown][order], rows.bincount(minlength=dim)
-        self.unknowns, self._plan, starts = int(counts.max()), [], starts_of(counts)
+        turn = _cheapest_turns(rows, columns, dim)
+        is_unknown = turn[columns] >= turn[rows]
+        rows, order = rows[is_unknown].sort(stable=True)
+        columns = columns[is_unknown][order]
+        counts = rows.bincount(minlength=dim)
+        starts = starts_of(counts)
+        self.unknowns = int(counts.max())
         turn = torch.cat([turn, turn.new_full((1,), -1)])
         for now in range(int(turn.max()) + 1):
             due = (turn == now).nonzero()[:, 0]
@@ -89,6 +87,24 @@ def least_squares(inputs: Tensor, outputs: Tensor) -> Tensor:
     diagonal = gram.diagonal(0, 1, 2)
     diagonal.mul_(1 + 8 * torch.finfo(gram.dtype).eps).masked_fill_(diagonal == 0, 1.0)
     return cross / gram if gram.shape[1] == 1 else torch.cholesky_solve(cross, torch.linalg.cholesky_ex(gram)[0])
+
+
+def _cheapest_turns(rows: Tensor, columns: Tensor, dim: int) -> Tensor:
+    """The turn of each coordinate, for the best balance between few unknowns in a row and few turns."""
+    best_turns = torch.arange(dim, device=rows.device)
+    least_cost = math.inf
+    allowed = FREE_UNKNOWNS
+    while allowed * TURN_COST < least_cost and allowed < 2 * dim + FREE_UNKNOWNS:
+        turns = _turns(rows, columns, dim, allowed)
+        if turns is not None:
+            num_turns = int(turns.max()) + 1
+            cost = allowed * TURN_COST**num_turns
+            if cost < least_cost:
+                least_cost, best_turns = cost, turns
+            if allowed == FREE_UNKNOWNS and num_turns <= FEW_TURNS:
+                break
+        allowed = math.ceil(1.2 * allowed)
+    return best_turns
 
 
 def _turns(rows: Tensor, columns: Tensor, dim: int, allowed: int) -> Tensor | None:
