@@ -100,17 +100,26 @@ MoveOfLength = Callable[[float], tuple[Move, Tensor]]
 """From a fraction of a step to the Gaussian's move, and the whitened move of the parameters."""
 
 
-class Proposal(NamedTuple):
+@dataclass(frozen=True)
+class Proposal:
     """A step that has not been tried."""
 
     search: Search
     gradient: Tensor
     move: MoveOfLength
     first_length: float
-    distance: float
-    """How far the optimum on these draws still is, in sds."""
-    steepness: float
-    """The largest entry of the gradient."""
+
+    @functools.cached_property
+    def steepness(self) -> float:
+        """The largest entry of the gradient."""
+        return float(self.gradient.abs().max())
+
+    @functools.cached_property
+    def distance(self) -> float:
+        """How far the optimum on these draws still is, in sds."""
+        # The step alone understates the distance along a slow direction that the memory has only half learned.
+        along_slowest = float(self.steepness * secants.flatness(self.search.secants))
+        return max(self.move(1.0)[0].size(self.search.iterate.factor), along_slowest)
 
     def iterate_at(self, move: Move, change: Tensor) -> Iterate:
         """Where a result of `move` leads."""
@@ -155,13 +164,7 @@ class Descent:
             search = self._without_memory(search, point)
             gradient = point.gradient(search.metric) if len(search.iterate.parameters) else gradient
             move = _whitened_move(point, gradient)
-
-        move = functools.cache(move)
-        steepness = gradient.abs().max()
-        # The step alone understates the distance along a slow direction that the memory has only half learned.
-        along_slowest = float(steepness * secants.flatness(search.secants))
-        distance = max(move(1.0)[0].size(search.iterate.factor), along_slowest)
-        return Proposal(search, gradient, move, first_length, distance, float(steepness))
+        return Proposal(search, gradient, functools.cache(move), first_length)
 
     def advance(self, proposal: Proposal) -> Search | None:
         """Take as much of `proposal` as lowers the objective, or return None if no part does."""

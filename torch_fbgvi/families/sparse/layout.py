@@ -138,8 +138,9 @@ def add_gathered(target: Tensor, weights: Tensor, columns: Tensor, places: Tenso
 def add_scattered(columns: Tensor, places: Tensor, weights: Tensor, source: Tensor, sign: float) -> None:
     """Add `sign` times `weights`, (B, p, k), times `source`, (B, k, n), to the rows at `places`."""
     for part in parts(len(places), places.shape[1] * columns.shape[1]) if places.shape[1] else ():
-        change = times(weights[part], source[part]).flatten(0, 1)
+        # The sign goes on the weights, since `index_add_` is several times slower with an alpha.
+        change = times(sign * weights[part], source[part]).flatten(0, 1)
         if columns.shape[1] == 1:
-            columns.view(-1).index_add_(0, places[part].reshape(-1), change.view(-1), alpha=sign)
+            columns.view(-1).index_add_(0, places[part].reshape(-1), change.view(-1))
         else:
-            columns.index_add_(0, places[part].reshape(-1), change, alpha=sign)
+            columns.index_add_(0, places[part].reshape(-1), change)
