@@ -38,6 +38,24 @@ def test_a_pyro_fit_and_its_reports(data, tmp_path, family, batch_size):
     assert {value.device.type for result in results for value in result.values()} == {"cpu"}
 
 
+@pytest.mark.parametrize("loss_scale", [1.0, 2.0])
+@pytest.mark.parametrize("learns_centre", [False, True])
+def test_a_guide_under_svi(data, loss_scale, learns_centre):
+    """With the solver, with stochastic steps, and with a loss that is not the ELBO of the guide's model."""
+    pyro.param("centre", torch.zeros(())).requires_grad_(learns_centre)
+    guide = fbgvi.AutoFBGVI(model, seed=0)
+    loss, scaled = pyro.infer.Trace_ELBO(), pyro.poutine.scale(model, loss_scale)
+    guide(*data, None)
+    optimizer = torch.optim.SGD([*guide.parameters(), pyro.param("centre")], 1e-4)
+    for _ in range(4):
+        value = loss.differentiable_loss(scaled, guide, *data, None)
+        with torch.device("meta"):
+            value.backward()
+        optimizer.step()
+    assert guide.gaussian.mean.isfinite().all()
+    assert pyro.param("AutoFBGVI.scale_tril").device.type == "cpu"
+
+
 def test_a_low_rank_fit_finds_its_directions():
     features, start = torch.randn(3, 70), torch.zeros(71)
 

@@ -187,6 +187,20 @@ def test_a_model_that_vmap_cannot_run_costs_a_few_runs_a_step():
     assert_normal(guide, [3.0] * 5, [2.0] * 5, 0.1)
 
 
+def test_a_network_is_not_left_with_an_overfitted_gaussian():
+    features = torch.randn(100, 3)
+    outcomes = features[:, 0].sin() + 0.1 * torch.randn(100)
+
+    def model():
+        weights = pyro.sample("w", dist.Normal(torch.zeros(5, 10), 1.0).to_event(2))
+        mean = (features @ weights[:3] + weights[3]).tanh() @ weights[4]
+        pyro.sample("y", dist.Normal(mean, pyro.sample("sd", dist.LogNormal(0.0, 1.0))).to_event(1), obs=outcomes)
+
+    guide = run_svi(model, fbgvi.AutoFBGVI(model), steps=300)
+    loss_of_a_constant = -dist.Normal(outcomes.mean(), outcomes.std()).log_prob(outcomes).sum()
+    assert infer.Trace_ELBO(50).loss(model, guide) < loss_of_a_constant
+
+
 def test_create_plates_may_subsample_a_whole_plate():
     outcomes = torch.arange(6.0)
 

@@ -39,13 +39,13 @@ class Prices:
 class Allowance:
     """What the guide may spend."""
 
-    start: float = 1.5
+    start: float = 1.0
     """Enough for the whole fit of a small model, which then ends within the script's first fifty steps or so."""
-    looped_steps: float = 500.0
+    looped_steps: float = 400.0
     """Where vmap cannot run the model, the start is at most the cost of this many of the script's steps."""
     share: float = 0.8
     """The credit that a step earns, over its own cost."""
-    fit_steps: int = 60
+    fit_steps: int = 40
     """A whole fit costs about this many of its first steps. It begins only when the credit covers that."""
     dearest_tracking: float = 6.0
     """Stochastic steps that cost more than this many of the script's would have to leave out too many of them."""

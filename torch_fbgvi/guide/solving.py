@@ -5,12 +5,16 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any
 
+import torch
+
 from ..basics.clock import Clock
 from ..basics.errors import FitError, warn
+from ..basics.tensors import make_generator
 from ..families import Family
+from ..families.draws import normal
 from ..fitting.methods import MAX_STEPS, TOLERANCE
 from ..potentials.base import Potential
-from ..solvers.adaptive import MAX_DRAWS, AdaptiveSolver
+from ..solvers.adaptive import MAX_DRAWS, AdaptiveSolver, Stage
 from ..solvers.base import Iterate, Outcome, Step
 from ..solvers.modes import ROUGH_DRAWS, ROUGH_TOLERANCE, Mode, Survey, better_mode, survey
 
@@ -18,6 +22,9 @@ from ..solvers.modes import ROUGH_DRAWS, ROUGH_TOLERANCE, Mode, Survey, better_m
 ROUGH_STEPS = 60
 # The draws at which the engine's shortcuts are compared with the model when a fit ends.
 VERIFIED_DRAWS = 4
+# The new draws on which an unfinished fit is judged, and the nats by which its ELBO may fall on them.
+FRESH_DRAWS = 64
+OVERFIT_PER_COORDINATE = 0.25
 
 
 class Solving:
@@ -46,6 +53,7 @@ class Solving:
         self._seed = seed
         self._limits = options.get("tolerance", TOLERANCE), options.get("max_draws", MAX_DRAWS)
         self.solver = self._new_solver(start, family)
+        self._judged_after = 0
         self.history: list[Step] = []
         self.survey: Survey | None = None
         self.outcome: Outcome | None = None
@@ -61,6 +69,21 @@ class Solving:
             self._advance()
         if self.outcome is not None and self.outcome.status != "converged":
             warn(f"The guide has not converged ({self.outcome.status}). {self.outcome.message}")
+
+    def is_overfitted(self) -> bool:
+        """Whether the Gaussian does far worse on new draws than on the solver's own, as that of a network can.
+
+        More draws would mend that, but until they have, a loop would see a poor guide. Each iterate is judged once.
+        """
+        is_warming_up = self.solver.state_dict()["stage"] in (Stage.WARM_UP.value, Stage.PILOT.value)
+        if is_warming_up or self._judged_after == len(self.history):
+            return False
+        self._judged_after = len(self.history)
+        mean, factor, _ = self.solver.iterate
+        half = normal(FRESH_DRAWS // 2, len(mean), make_generator(mean.device, self._seed, "fresh"), mean.dtype)
+        white = torch.cat([half, -half])
+        log_ratios = -self.potential.values(mean + factor.color(white)) - factor.log_density(white)
+        return self.solver.elbo() - float(log_ratios.mean()) > 1 + OVERFIT_PER_COORDINATE * len(mean)
 
     def fit_roughly(self) -> None:
         """Get near the optimum, in one go."""

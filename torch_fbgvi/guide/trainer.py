@@ -41,6 +41,8 @@ EARLY_STEPS = 10
 # Beside another guide that draws at random, the model's steps wait this long. Spreads that fit its untrained draws at
 # once would leave both guides in a funnel, out of which they only creep.
 PARTNER_STEPS = 300
+# A fit that takes this many steps, or has to wait for credit, is checked for overfitting.
+SLOW_FIT_STEPS = 50
 # With more groups of subsampled rows than this, a stochastic step takes one of them.
 MOST_TERMS = 2
 # Once the credit is below this many stochastic steps, the chance of taking one falls in proportion.
@@ -82,6 +84,7 @@ class Trainer:
         self._families: dict[bool, Family | None] = {}
         """By whether the data come in batches. None where no family fits in memory, or a fit has failed."""
         self._tracks_batches = False
+        self._before_solving: tuple[Tensor, Factor] | None = None
 
     @property
     def outcome(self) -> Outcome:
@@ -233,6 +236,7 @@ class Trainer:
             return None
         if not budget.covers_a_fit(budget.step_cost(2 * family.least_pairs(len(mean)), family, num_terms)):
             return None
+        self._before_solving = mean.clone(), factor.map_tensors(torch.clone)
         if self._is_early and self._picks_its_mode:
             factor = Diagonal(torch.full_like(mean, START_SD))
         is_cold = self._is_early and not self._picks_its_mode
@@ -267,15 +271,18 @@ class Trainer:
             return None
         budget, potential, family = self._budget, solving.potential, solving.solver.family
         num_terms = len(list(potential.terms()))
-        if budget.step_cost(solving.num_points, family, num_terms) > budget.credit:
+        must_wait = budget.step_cost(solving.num_points, family, num_terms) > budget.credit
+        is_slow = must_wait or (len(solving.history) + 1) % SLOW_FIT_STEPS == 0
+        if is_slow and solving.is_overfitted():
+            return self._give_up_solving()
+        if must_wait:
             return None
         gradients_before = potential.num_gradients
         try:
             solving.step()
         except FitError as error:
             warn(f"The guide goes on with the gradient of the loss alone, since a fit of its model failed. {error}")
-            self._learner = self._families[False] = None
-            return None
+            return self._give_up_solving()
         num_points = potential.num_gradients - gradients_before
         budget.credit -= budget.step_cost(num_points, family, num_terms)
         if solving.outcome is not None:
@@ -283,6 +290,11 @@ class Trainer:
             self.confirm(factor)
         mean, factor, _ = solving.solver.iterate
         return mean, factor.canonical()
+
+    def _give_up_solving(self) -> tuple[Tensor, Factor] | None:
+        """Go back to the Gaussian from before the solver, and to the loss's gradient for good."""
+        self._learner = self._families[False] = None
+        return self._before_solving
 
     def _track(self, tracker: Tracker) -> tuple[Tensor, Factor] | None:
         assert self._budget is not None
