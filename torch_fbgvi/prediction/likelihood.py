@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..basics.errors import InputError, warn
 from ..engine.layout import quoted
+from ..potentials.pyro.forward import Forward
 from ..potentials.pyro.run import Block, Run
 from ..potentials.pyro.scoring import entry_mask, log_joint, site_log_prob
 from ..potentials.pyro.sites import Site, is_data, is_discrete, is_factor
@@ -156,27 +157,45 @@ def _data_of(site: Site) -> Values:
     return {"seen": entries.expand(shape).reshape(*rows, -1).any(-1), "data": value.expand(shape)}
 
 
-def _given_the_others(runs: list[Any], scores: list[Values], scenario: Scenario, like: Tensor) -> Values:
+def _given_the_others(runs: list[Forward], scores: list[Values], scenario: Scenario, like: Tensor) -> Values:
     """The log likelihood of each row with the discrete latents summed out, given all the other rows.
 
-    The derivative of the log joint in a row's score under each discrete state is that state's posterior γ. Then
-    1 / Σ (γ / likelihood) is the density wanted, which for a mixture is the usual weighted sum.
+    Let γ(k) be the posterior of the discrete state k given all the rows, and p(y | k) the likelihood of one row.
+    Dividing γ by that likelihood takes the row out again, so p(y | the others) = 1 / Σₖ γ(k) / p(y | k). For a mixture
+    this is the usual weighted sum.
+
+    Args:
+        runs: One run for each path, which is a choice of the discrete latents that are summed out in sequence.
+        scores: For each run, log p(y | k) by site. Its leading dimensions are the states that are summed in parallel.
+        scenario: Its probe gives the shape of each site's rows.
+        like: A zero with the dtype and the device to work in.
     """
     sites = scenario.probe.sites
-    shapes = {name: batch_shape(sites[name]) for name in scores[0] if name in sites and all(name in x for x in scores)}
+    names = [name for name in scores[0] if name in sites and all(name in of_run for of_run in scores)]
 
-    def by_state(by_path: list[Values], name: str) -> Tensor:
-        return torch.cat([values[name].reshape(-1, *shapes[name]) for values in by_path])
+    def by_state(by_run: list[Values], name: str) -> Tensor:
+        """One site's values from all the runs, of shape (states, *rows)."""
+        rows = batch_shape(sites[name])
+        return torch.cat([of_run[name].reshape(-1, *rows) for of_run in by_run])
 
-    def total(by_path: list[Values]) -> Tensor:
-        parts = [like + log_joint(run, like.dtype, scores=own) for run, own in zip(runs, by_path, strict=True)]
+    floors = {name: by_state(scores, name).to(like.dtype).amax(0) - FLOOR_NATS for name in names}
+    floored = [{name: of_run[name].to(like.dtype).maximum(floors[name]) for name in names} for of_run in scores]
+    posteriors = _state_posteriors(runs, floored, like)
+
+    found = {}
+    for name in names:
+        posterior = by_state(posteriors, name).clamp(min=torch.finfo(like.dtype).tiny)
+        log_posterior = posterior.log().log_softmax(0)
+        log_ratios = log_posterior - by_state(floored, name)
+        found[name] = -log_ratios.logsumexp(0).to(scores[0][name].dtype)
+    return found
+
+
+def _state_posteriors(runs: list[Forward], scores: list[Values], like: Tensor) -> list[Values]:
+    """γ for each entry of `scores`. It is the derivative in that entry of the log joint, summed over all states."""
+
+    def summed_log_joint(by_run: list[Values]) -> Tensor:
+        parts = [like + log_joint(run, like.dtype, scores=of_run) for run, of_run in zip(runs, by_run, strict=True)]
         return torch.stack(parts).logsumexp(0)
 
-    floors = {name: by_state(scores, name).to(like.dtype).amax(0) - FLOOR_NATS for name in shapes}
-    floored = [{name: own[name].to(like.dtype).maximum(floors[name]) for name in shapes} for own in scores]
-    posteriors = torch.func.grad(total)(floored)
-    found = {}
-    for name in shapes:
-        log_shares = by_state(posteriors, name).clamp(min=torch.finfo(like.dtype).tiny).log().log_softmax(0)
-        found[name] = -(log_shares - by_state(floored, name)).logsumexp(0).to(scores[0][name].dtype)
-    return found
+    return torch.func.grad(summed_log_joint)(scores)

@@ -73,14 +73,24 @@ class Probe(Forward):
             checks.check_data(self.sites[name])
 
     def _writes_prior(self, site: Site) -> bool:
-        name, dependence = site["name"], self.dependence
+        """Whether an observed site or a factor is part of the prior, and not the likelihood of some rows."""
         if not is_factor(site):
-            return not all(self.sites[parent]["is_observed"] for parent in dependence.value_parents[name])
-        has_rows = bool(site["cond_indep_stack"]) or site["fn"].batch_shape.numel() > 1
-        parents = [self.sites[parent] for parent in dependence.tensor_parents[name]]
-        reads_data = bool(dependence.constants[name]) or any(parent["is_observed"] for parent in parents)
-        ties_entries = not reads_data and any(parent["value"].numel() > 1 for parent in parents)
-        return ties_entries or not has_rows or self._is_prior_of_a_series(site)
+            return self._observes_a_latent(site)
+        return not _has_rows(site) or self._only_ties_entries(site) or self._is_prior_of_a_series(site)
+
+    def _observes_a_latent(self, site: Site) -> bool:
+        """Whether its value was computed from a latent, as in ``obs=effects.sum()``."""
+        sources = self.dependence.value_parents[site["name"]]
+        return any(not self.sites[source]["is_observed"] for source in sources)
+
+    def _only_ties_entries(self, factor: Site) -> bool:
+        """Whether it reads a latent of several entries and no data, as a penalty on their differences does."""
+        parents = self.dependence.tensor_parents[factor["name"]]
+        reads_arrays = bool(self.dependence.constants[factor["name"]])
+        reads_observations = any(self.sites[parent]["is_observed"] for parent in parents)
+        if reads_arrays or reads_observations:
+            return False
+        return any(self._size(parent) > 1 for parent in parents)
 
     def _is_prior_of_a_series(self, factor: Site) -> bool:
         """Whether the factor reads a latent that has an entry for each observation, from outside their plate.
@@ -122,6 +132,11 @@ class Probe(Forward):
         like = next(filter(torch.is_floating_point, candidates), torch.zeros(()))
         noise = like.new_empty(transform.inverse_shape(site_shape(site))).normal_()
         return transform(PLACEHOLDER_SPREAD * noise)
+
+
+def _has_rows(factor: Site) -> bool:
+    """Whether it lies in a plate, or has several entries."""
+    return bool(factor["cond_indep_stack"]) or factor["fn"].batch_shape.numel() > 1
 
 
 def _is_whole_data(site: Site) -> bool:

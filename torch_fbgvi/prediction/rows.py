@@ -10,6 +10,7 @@ import functools
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,12 +32,15 @@ class Comparison:
     """The probes of the fit and of a request, side by side."""
 
     def __init__(self, fit: Probe, request: Probe, latents: list[str]) -> None:
-        self.fit, self.request = fit, request
+        self.fit = fit
+        self.request = request
         self._series: dict[str, list[str]] = defaultdict(list)
         self._children: dict[str, list[str]] = defaultdict(list)
         for name, parents in fit.dependence.parents.items():
             self._series[series_of(name)].append(name)
-            for parent in parents if entry_mask(fit.sites[name]) is not False else ():
+            if entry_mask(fit.sites[name]) is False:  # It is masked out altogether, and so reads nothing.
+                continue
+            for parent in parents:
                 self._children[parent].append(name)
         self._priors = frozenset(request.priors)
         self.units: dict[str, Unit] = {}
@@ -58,9 +62,10 @@ class Comparison:
         """The latents that one Python loop makes, each for sites of its own, or else this latent alone."""
         members = [other for other in self._series[series_of(name)] if other in latents]
         readers = [child for member in members for child in self.children(member) if child not in members]
-        one_each = all(map(self.is_in_loop, readers)) and len(set(readers)) == len(readers)
-        read_once = all(len(set(map(series_of, own))) == len(own) for own in map(self.children, members))
-        return members if one_each and read_once else [name]
+        readers_are_in_loops = all(map(self.is_in_loop, readers))
+        no_reader_is_shared = _all_differ(readers)
+        one_reader_per_loop = all(_all_differ([series_of(child) for child in self.children(x)]) for x in members)
+        return members if readers_are_in_loops and no_reader_is_shared and one_reader_per_loop else [name]
 
     @cached_property
     def same_arrays(self) -> bool:
@@ -101,97 +106,144 @@ class Comparison:
         return not _agree(old, new, ignore_gaps=True)
 
 
+class _Link(NamedTuple):
+    """The names of a latent, and of a site that reads it."""
+
+    latent: str
+    child: str
+
+
 @dataclass
 class Unit:
-    """A latent, or the latents that one Python loop makes. It is kept or drawn anew as a whole."""
+    """A latent, or the latents that one Python loop makes. It is kept or drawn anew as a whole.
+
+    `plan` decides which, from the properties here. Some say what the request has changed. The others say how closely
+    the unit is tied to the rows of the data, of which there are three degrees:
+
+    | example                      | `follows_rows` | `belongs_to_rows` |
+    |------------------------------|----------------|-------------------|
+    | a slope, or a group's effect | no             | no                |
+    | the levels of a random walk  | yes            | no                |
+    | each row's true dose         | yes            | yes               |
+    """
 
     names: list[str]
     comparison: Comparison
 
     @property
     def is_discrete(self) -> bool:
-        return is_discrete(self.comparison.fit.sites[self.names[0]])
+        return is_discrete(self._site(self.names[0]))
 
     @property
     def is_unread(self) -> bool:
         """Whether no site of the fit reads it, so that its posterior is its prior, given the other latents."""
         return not any(map(self.comparison.children, self.names))
 
+    # What the request has changed
+
     @property
     def is_resized(self) -> bool:
         """Whether it has another number of entries in the request."""
         fit, request = self.comparison.fit, self.comparison.request
-        if len(self.names) > 1:
-            series = series_of(self.names[0])
-            return len(self.names) != sum(series_of(name) == series for name in request.sites)
         name = self.names[0]
-        return fit.known.get(name, fit.sites[name]["value"]).shape != request.sites[name]["value"].shape
+        if self._is_loop:
+            num_requested = sum(series_of(other) == series_of(name) for other in request.sites)
+            return num_requested != len(self.names)
+        fitted = fit.known.get(name, fit.sites[name]["value"])
+        return fitted.shape != request.sites[name]["value"].shape
 
     @property
     def prior_differs(self) -> bool:
         """Whether a plate or a loop of it has other inputs of its own, as a group's predictor is."""
-        site = self.comparison.fit.sites[self.names[0]]
-        has_entries = len(self.names) > 1 or bool(plates_of(site)) or self.follows_rows
+        is_in_plate = bool(plates_of(self._site(self.names[0])))
+        has_entries = self._is_loop or is_in_plate or self.follows_rows
         return has_entries and any(map(self.comparison.inputs_differ, self.names))
 
     @property
     def inputs_differ(self) -> bool:
         """Whether the rows that read it have other inputs."""
-        return any(map(self.comparison.inputs_differ, self._rows_below))
+        return any(map(self.comparison.inputs_differ, self._sites_below))
 
     @property
     def data_differ(self) -> bool:
-        """Whether those rows have other observations."""
-        return any(map(self.comparison.data_differ, self._rows_below))
+        """Whether the rows that read it have other observations."""
+        return any(map(self.comparison.data_differ, self._sites_below))
+
+    # How it is tied to the rows
 
     @cached_property
     def follows_rows(self) -> bool:
         """Whether it has an entry for each row of some site that reads it."""
-        return any(self._matches(name, child) for name, child in self._links)
+        return any(map(self._has_entry_per_row, self._links))
 
     @cached_property
     def belongs_to_rows(self) -> bool:
         """Whether each entry is read by one row alone, as a row's true dose or its cluster is."""
-        if not self.follows_rows or any(child in self.names for _, child in self._all_links):
-            return False
-        units, sites = self.comparison.units, self.comparison.fit.sites
-        return all(
-            self._matches(name, child)
-            and _is_read_row_by_row(sites[name], sites[child])
-            and (child not in units or units[child].is_unread or units[child].belongs_to_rows)
-            for name, child in self._links
-        )
+        return self.follows_rows and not self._is_chain and all(map(self._stays_in_its_row, self._links))
 
     @property
-    def _all_links(self) -> list[tuple[str, str]]:
-        return [(name, child) for name in self.names for child in self.comparison.children(name)]
+    def _is_loop(self) -> bool:
+        return len(self.names) > 1
+
+    @property
+    def _is_chain(self) -> bool:
+        """Whether one of its sites reads another, as the steps of a walk do."""
+        return any(child in self.names for name in self.names for child in self.comparison.children(name))
 
     @cached_property
-    def _links(self) -> list[tuple[str, str]]:
-        """Each of its sites, with each other site that reads that one."""
-        return [(name, child) for name, child in self._all_links if child not in self.names]
+    def _links(self) -> list[_Link]:
+        """Each of its sites, with each site outside the unit that reads that one."""
+        links = [_Link(name, child) for name in self.names for child in self.comparison.children(name)]
+        return [link for link in links if link.child not in self.names]
 
     @cached_property
-    def _rows_below(self) -> list[str]:
+    def _sites_below(self) -> list[str]:
         """The sites whose rows belong to its entries, one or several to each, directly or through other latents."""
-        found = [child for name, child in self._links if self._matches(name, child) or self._contains(name, child)]
-        below = {id(unit): unit for unit in map(self.comparison.units.get, found) if unit is not None}
-        return [*found, *(name for unit in below.values() for name in unit._rows_below)]
+        direct = [link.child for link in self._links if self._has_entry_per_row(link) or self._encloses_child(link)]
+        units = self.comparison.units
+        # Each unit is taken once, although all the sites of a loop lead to it.
+        units_below = {id(units[name]): units[name] for name in direct if name in units}
+        indirect = [name for unit in units_below.values() for name in unit._sites_below]
+        return direct + indirect
 
-    def _contains(self, name: str, child: str) -> bool:
-        """Whether the child lies in the latent's plates or loop."""
-        own, other = (plates_of(self.comparison.fit.sites[each]) for each in (name, child))
-        return len(self.names) > 1 or (bool(own) and own <= other)
-
-    def _matches(self, name: str, child: str) -> bool:
-        """Whether the latent has as many entries as the child has rows, in the fit and in the request."""
-        probes = [self.comparison.fit, self.comparison.request]
-        pairs = [(probe.sites[name], probe.sites[child]) for probe in probes if {name, child} <= probe.sites.keys()]
-        latent, reader = pairs[0]
-        has_rows = len(self.names) > 1 or _num_rows(reader) > 1 or self._contains(name, child)
-        if is_discrete(latent) and not self._contains(name, child):
+    def _stays_in_its_row(self, link: _Link) -> bool:
+        """Whether each entry reaches one row of the child, and no other rows by way of that child."""
+        if not self._has_entry_per_row(link):
             return False
-        return has_rows and all(_num_rows(y) in (_num_rows(x), *x["value"].shape) for x, y in pairs)
+        if not _is_read_row_by_row(self._site(link.latent), self._site(link.child)):
+            return False
+        child_unit = self.comparison.units.get(link.child)
+        return child_unit is None or child_unit.is_unread or child_unit.belongs_to_rows
+
+    def _encloses_child(self, link: _Link) -> bool:
+        """Whether the child lies in the latent's plates or loop."""
+        if self._is_loop:
+            return True
+        plates = plates_of(self._site(link.latent))
+        return bool(plates) and plates <= plates_of(self._site(link.child))
+
+    def _has_entry_per_row(self, link: _Link) -> bool:
+        """Whether the latent has as many entries as the child has rows, in the fit and in the request."""
+        if not self._encloses_child(link):
+            # Sizes are then the only sign. They say nothing of a single row, and a discrete latent needs a plate.
+            has_several_rows = _num_rows(self._site(link.child)) > 1
+            if not has_several_rows or is_discrete(self._site(link.latent)):
+                return False
+        runs = (self.comparison.fit.sites, self.comparison.request.sites)
+        with_both = [sites for sites in runs if link.latent in sites and link.child in sites]
+        return all(_sizes_match(sites[link.latent], sites[link.child]) for sites in with_both)
+
+    def _site(self, name: str) -> Site:
+        return self.comparison.fit.sites[name]
+
+
+def _all_differ(names: list[str]) -> bool:
+    return len(set(names)) == len(names)
+
+
+def _sizes_match(latent: Site, child: Site) -> bool:
+    """Whether the child has as many rows as the latent has, or as one of the latent's dimensions is long."""
+    return _num_rows(child) in (_num_rows(latent), *latent["value"].shape)
 
 
 def _num_rows(site: Site) -> int:
