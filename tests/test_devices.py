@@ -107,6 +107,23 @@ def test_forecasts_classes_and_log_likelihoods():
     assert {value.device.type for result in results for value in result.values()} == {"cpu"}
 
 
+@pytest.mark.parametrize("weighted", [True, False])
+def test_inference_under_the_conditional_gaussian(weighted, monkeypatch):
+    zero, seen = torch.zeros(()), torch.randn(40)
+
+    def hierarchy():
+        spread = pyro.sample("spread", dist.HalfNormal(zero + 1))
+        with pyro.plate("groups", 40, device="cpu"):
+            pyro.sample("y", dist.Normal(pyro.sample("effect", dist.Normal(zero, spread)), zero + 1), obs=seen)
+
+    if not weighted:
+        monkeypatch.setattr("torch_fbgvi.refining.following.correct_conditional", lambda pool: [])
+    with torch.device("meta"):
+        answer = fbgvi.infer(fbgvi.from_pyro(hierarchy), seed=0, progress=False)
+        assert answer.sample(2)["effect"].device.type == "cpu"
+    assert answer.method == f"conditional Gaussian and {'importance sampling' if weighted else 'HMC'}"
+
+
 @pytest.mark.parametrize("estimator", [None, Exact(), Cubature(), Cubature(5), Hessian(4, 1.0)])
 def test_each_estimator(data, estimator):
     with torch.device("meta"):

@@ -29,8 +29,9 @@ def test_two_ranks(tmp_path, loopback):
     assert first["decisions"] == second["decisions"]
     assert first["decisions"][0] == "converged"
     assert first["reliable"]
-    assert torch.equal(first["refined"], second["refined"])
-    exact.assert_moments(first["refined"].mean(0), first["refined"].std(0), best.mean, best.stddev, 0.1)
+    for answer in ("refined", "inferred"):
+        assert torch.equal(first[answer], second[answer])
+        exact.assert_moments(first[answer].mean(0), first[answer].std(0), best.mean, best.stddev, 0.1)
     torch.testing.assert_close(second["sparse"], best.stddev, rtol=0.05, atol=0)
     whole = fbgvi.from_data(two_ranks.log_prior, two_ranks.log_likelihood, [data], 3)
     assert torch.equal(fbgvi.load(tmp_path / "fit.pt", whole).gaussian.mean, first["fit"]["mean"])

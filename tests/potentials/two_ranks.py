@@ -63,6 +63,7 @@ def main(folder, rank):
     results["reliable"] = posterior.diagnose().reliable
     diagonal = fbgvi.fit(potential, family="diagonal", progress=False)
     results["refined"] = diagonal.refine(progress=False).sample(4000, seed=0)
+    results["inferred"] = fbgvi.infer(potential, progress=False).sample(4000, seed=0)
     results["sparse"] = fbgvi.fit(potential, family="sparse", progress=False).gaussian.stddev
     if rank == 0:
         posterior.save(folder / "fit.pt")
