@@ -38,7 +38,10 @@ class GaussianVariational(nn.Module):
 
     factor: Tensor
     # Since the gradients were last zeroed: the sets of draws that have had a backward pass, and the calls of backward.
-    _passes, _backwards, _task = 0, 0, -1
+    _passes = 0
+    _backwards = 0
+    _task = -1  # autograd's number for the latest of those calls
+    # A structured factor, with all that it has computed, and the version of the buffer that it was built on.
     _latest: tuple[Factor, int] | None = None
 
     def __init__(
@@ -64,7 +67,8 @@ class GaussianVariational(nn.Module):
     def _hold(self, mean: Tensor, root: Factor, seed: int | None) -> None:
         self.mean = nn.Parameter(mean)
         # These two stay zero. Their .grad carries the rest of what a step needs: see tally.py.
-        self._stretch, self._tally = nn.Parameter(mean.new_zeros(0)), nn.Parameter(mean.new_zeros(0))
+        self._stretch = nn.Parameter(mean.new_zeros(0))
+        self._tally = nn.Parameter(mean.new_zeros(0))
         self._take(root)
         self._seed = -1 if seed is None else resolve_seed(seed)
         self._calls = 0
@@ -77,7 +81,8 @@ class GaussianVariational(nn.Module):
         self._buffers["factor" if root.has_plain_form else "_entries"] = tensor
         self._latest = None if root.has_plain_form else (root.like(tensor), tensor._version)
         for carrier, shape in ((self._stretch, tensor.shape), (self._tally, tally.size(root))):
-            carrier.grad, carrier.data = None, tensor.new_zeros(shape)
+            carrier.grad = None
+            carrier.data = tensor.new_zeros(shape)
 
     def _make_plain(self) -> None:
         """Become dense, if the family has no factor that the paper's own step and estimators can take."""
@@ -88,8 +93,8 @@ class GaussianVariational(nn.Module):
     def _root(self) -> Factor:
         if self._latest is None:
             return families.from_plain(self.factor)
-        # Kept between calls, with all that it has computed, until the buffer changes.
-        tensor, (root, version) = self._buffers["_entries"], self._latest
+        tensor = self._buffers["_entries"]
+        root, version = self._latest
         assert tensor is not None
         if root.tensor is not tensor or version != tensor._version:
             self._latest = root.like(tensor), tensor._version
@@ -175,23 +180,28 @@ class GaussianVariational(nn.Module):
 
     def _count_pass(self) -> None:
         """Called as a backward pass reaches q. The count starts afresh where the gradients do."""
-        grad, task = self._tally.grad, torch._C._current_graph_task_id()
-        if task != self._task and (grad is None or not grad[-2]):
-            self._passes = self._backwards = 0
-        self._passes, self._backwards, self._task = self._passes + 1, self._backwards + (task != self._task), task
+        task = torch._C._current_graph_task_id()
+        if task != self._task:
+            if tally.is_empty(self._tally.grad):
+                self._passes = self._backwards = 0
+            self._backwards += 1
+            self._task = task
+        self._passes += 1
 
     def _next_seed(self) -> int:
         """Advance the stream of training draws, and return a seed for the next set."""
         if self._seed < 0:
             self._seed = resolve_seed(None)
         # Within a backward pass, activation checkpointing is repeating the last call.
-        self._calls += torch._C._current_graph_task_id() == -1
+        if torch._C._current_graph_task_id() == -1:
+            self._calls += 1
         return (self._seed << 64) + self._calls
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if len(self._tally) != tally.size(self._root):  # The first release had no checksum.
-            self._tally.grad, self._tally.data = None, self._tally.new_zeros(tally.size(self._root))
+            self._tally.grad = None
+            self._tally.data = self._tally.new_zeros(tally.size(self._root))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """A fit may be dense or sparse, whichever was faster, so either takes the other's state."""
@@ -210,7 +220,8 @@ class GaussianVariational(nn.Module):
         return families.restore(state_dict[f"{prefix}factor"]) if f"{prefix}factor" in state_dict else None
 
     def get_extra_state(self) -> Any:
-        stream, structure = torch.tensor([self._seed, self._calls], device=CPU), self._root.structure()
+        stream = torch.tensor([self._seed, self._calls], device=CPU)
+        structure = self._root.structure()
         return stream if structure is None else {"stream": stream, "structure": structure}
 
     def set_extra_state(self, state: Any) -> None:
@@ -221,6 +232,7 @@ class GaussianVariational(nn.Module):
 
 
 def _mean_and_factor(mean_or_dim: Any, covariance: Any, scale_tril: Any, family: Family) -> tuple[Tensor, Factor]:
+    """The constructor's arguments, checked, on one device and in the widest of their dtypes."""
     if covariance is not None and scale_tril is not None:
         raise InputError("Give covariance or scale_tril, not both.")
     name, given = ("scale_tril", scale_tril) if covariance is None else ("covariance", covariance)
@@ -243,6 +255,11 @@ def _mean_and_factor(mean_or_dim: Any, covariance: Any, scale_tril: Any, family:
     check_device(mean.device)
     family.check_memory(dim, mean.device)
     spread = as_float_tensor(name, 1.0 if given is None else given, mean.device, dtype)
+    return mean.to(dtype), _factor_of(name, spread, dim, family)
+
+
+def _factor_of(name: str, spread: Tensor, dim: int, family: Family) -> Factor:
+    """The factor that the argument `name`, "covariance" or "scale_tril", describes."""
     if spread.shape not in ((), (dim,), (dim, dim)):
         raise InputError(f"{name} must have shape ({dim}, {dim}), ({dim},) or (), but has shape {tuple(spread.shape)}.")
     if spread.ndim == 2 and family.misses_correlations:
@@ -252,16 +269,17 @@ def _mean_and_factor(mean_or_dim: Any, covariance: Any, scale_tril: Any, family:
             )
         spread = spread.diagonal()
     if spread.ndim == 2:
-        return mean.to(dtype), families.from_plain(_cholesky(spread) if name == "covariance" else _checked_tril(spread))
+        return families.from_plain(_cholesky(spread) if name == "covariance" else _checked_tril(spread))
     if (spread <= 0).any():
         raise InputError(f"{name} is not positive definite: it holds {spread.min().item()!r}. Use positive entries.")
     sds = (spread.sqrt() if name == "covariance" else spread).expand(dim).clone()
-    return mean.to(dtype), family.independent(sds)
+    return family.independent(sds)
 
 
 def _cholesky(covariance: Tensor) -> Tensor:
     scale = covariance.diagonal().abs().sqrt()
-    if ((covariance - covariance.mT).abs() > torch.finfo(covariance.dtype).eps ** 0.25 * scale.outer(scale)).any():
+    tolerance = torch.finfo(covariance.dtype).eps ** 0.25 * scale.outer(scale)
+    if ((covariance - covariance.mT).abs() > tolerance).any():
         raise InputError("covariance is not symmetric. To give a Cholesky factor, use scale_tril=.")
     factor, info = torch.linalg.cholesky_ex((covariance + covariance.mT).to(working_dtype(covariance.device)) / 2)
     if info:

@@ -23,6 +23,8 @@ UNBALANCED = 0.01
 ALTERED = 0.01
 # The count and the checksum travel this small, so that no clipping by value reaches them and no norm feels them.
 _SMALL = 2.0**-10
+# The tally ends in three numbers. What comes before them describes the draws.
+_NOISE, _COUNT, _CHECKSUM = -3, -2, -1
 
 
 class Gradients(NamedTuple):
@@ -45,9 +47,16 @@ def size(root: Factor) -> int:
     return root.tensor.numel() + root.dim + 3
 
 
+def is_empty(tally: Tensor | None) -> bool:
+    """Whether no backward pass has reached it since the gradients were zeroed."""
+    return tally is None or not tally[_COUNT]
+
+
 def _tally(root: Factor, gradient: Tensor, cross: Tensor, noise: float) -> Tensor:
     tally = gradient.new_zeros(size(root))
-    tally[-3], tally[-2], tally[-1] = noise * _SMALL, _SMALL, (gradient.sum() + cross.sum()) * _SMALL
+    tally[_NOISE] = noise * _SMALL
+    tally[_COUNT] = _SMALL
+    tally[_CHECKSUM] = (gradient.sum() + cross.sum()) * _SMALL
     return tally
 
 
@@ -57,24 +66,29 @@ class Draw(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, mean: Tensor, stretch: Tensor, tally: Tensor, q: Any, white: Tensor, noise: float) -> Tensor:
         # The factor is not saved for backward: DistributedDataParallel rewrites buffers, unchanged, at every call.
-        ctx.q, ctx.root, ctx.noise, ctx.white = q, q._root, noise, white
+        ctx.q = q
+        ctx.root = q._root
+        ctx.noise = noise
+        ctx.white = white
         ctx.save_for_backward(white)
         with torch.autocast(mean.device.type, enabled=False):
             return mean + ctx.root.color(white)
 
     @staticmethod
     def backward(ctx: Any, gradients: Tensor) -> tuple[Tensor | None, ...]:
-        root, white, (recomputed,) = ctx.root, ctx.white, ctx.saved_tensors
+        root, white = ctx.root, ctx.white
+        (recomputed,) = ctx.saved_tensors
         if recomputed.data_ptr() != white.data_ptr() and not torch.equal(recomputed, white):
             raise FitError(
                 "Activation checkpointing recomputed q(n) with other draws, since q was called again in between. "
                 "Call q(n) outside the checkpointed function, and pass the draws in."
             )
-        gradient, cross = gradients.sum(0), root.training_cross(white, gradients)
+        gradient = gradients.sum(0)
+        cross = root.training_cross(white, gradients)
         tally = _tally(root, gradient, cross, ctx.noise)
         if ctx.noise:
             excess = root.draw_excess(white)
-            tally[:-3] = torch.cat([excess.reshape(-1), white.mean(0)]) * _SMALL
+            tally[:_NOISE] = torch.cat([excess.reshape(-1), white.mean(0)]) * _SMALL
         ctx.q._count_pass()
         return gradient, cross, tally, None, None, None
 
@@ -102,18 +116,23 @@ def read(root: Factor, gradient: Tensor, cross: Tensor, tally: Tensor, passes: i
     gradients, has done so too, by a power of two that must stay.
     """
     total = gradient.abs().sum() + cross.abs().sum()
-    mismatch = (gradient.sum() + cross.sum() - tally[-1] / _SMALL).abs() / total
-    parts = tally[:-1] / tally[-2].clamp(min=torch.finfo(tally.dtype).tiny)
-    excess, drift, noise, _ = parts.split([cross.numel(), root.dim, 1, 1])
-    count, mismatch, noise, imbalance = torch.stack([tally[-2] / _SMALL, mismatch, noise[0], drift.norm()]).tolist()
-    share, altered = count / max(passes, 1), mismatch > ALTERED
-    if 0 < share < 1 - 1e-6 and unscaled:
-        altered |= abs(math.log2(share) - round(math.log2(share))) > 1e-3
-    elif 0 < share < 1 - 1e-6:
+    mismatch = (gradient.sum() + cross.sum() - tally[_CHECKSUM] / _SMALL).abs() / total
+    averages = tally / tally[_COUNT].clamp(min=torch.finfo(tally.dtype).tiny)
+    excess, drift = averages[:_NOISE].split([cross.numel(), root.dim])
+    numbers = torch.stack([tally[_COUNT] / _SMALL, mismatch, averages[_NOISE], drift.norm()])
+    count, mismatch, noise, imbalance = numbers.tolist()  # one wait for the device
+
+    altered = mismatch > ALTERED
+    share = count / max(passes, 1)
+    is_shrunk = 0 < share < 1 - 1e-6
+    if is_shrunk and unscaled:
+        is_power_of_two = abs(math.log2(share) - round(math.log2(share))) <= 1e-3
+        altered = altered or not is_power_of_two
+    elif is_shrunk:
         gradient, cross = gradient / share, cross / share
     if not noise:
         return Gradients(gradient, cross, altered=altered)
     # Control variates: near the optimum the estimates err as the sample mean and covariance of the draws do.
-    return Gradients(
-        gradient - root.push(drift), cross - excess.reshape(cross.shape), noise, imbalance > UNBALANCED, altered
-    )
+    gradient = gradient - root.push(drift)
+    cross = cross - excess.reshape(cross.shape)
+    return Gradients(gradient, cross, noise, unpaired=imbalance > UNBALANCED, altered=altered)

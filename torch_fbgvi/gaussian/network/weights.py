@@ -22,7 +22,7 @@ class Weights:
 
     Attributes:
         spans: Where each parameter lies in the flat vector.
-        layers: For each module with trainable parameters of its own, where those lie together.
+        layers: Where the parameters of each module lie together.
         frozen: The other parameters, by name.
     """
 
