@@ -1,4 +1,4 @@
-"""What the benchmarks share: fresh processes, peak memory, a description of the hardware, and tables."""
+"""What the benchmarks share: fresh processes, CPU time, peak memory, a description of the hardware, and tables."""
 
 import multiprocessing
 import os
@@ -6,6 +6,7 @@ import platform
 import re
 import resource
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
@@ -14,6 +15,18 @@ from pathlib import Path
 def in_fresh_process(function, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def keep_to_one_core() -> None:
+    """Where the system allows it. Call it before JAX starts, which makes a thread for each core that it may use."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def cpu_seconds() -> float:
+    """Of this process and its finished children, such as a compiler. A busy machine disturbs it less than wall time."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
 
 
 def peak_megabytes() -> float:

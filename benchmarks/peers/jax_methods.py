@@ -1,6 +1,7 @@
 """NumPyro's SVI and NUTS, and BlackJAX's Pathfinder."""
 
-import blackjax
+import time
+
 import jax
 import numpy as np
 import numpyro
@@ -71,7 +72,7 @@ def numpyro_nuts(model, name, seed):
     return Trial(seconds, int(steps.sum()), draws)
 
 
-def compile_nuts(model):
+def compile_nuts(model, clock=time.perf_counter):
     """A function from a seed to draws, whose warm-up and sampling are under one ``jax.jit``."""
     start, potential, constrain, _ = initialize_model(jax.random.key(0), model)
     begin, advance = hmc(potential, algo="NUTS")
@@ -84,7 +85,7 @@ def compile_nuts(model):
     compiled = jax.jit(run).lower(jax.random.key(0)).compile()
 
     def sample(seed):
-        watch = Stopwatch()
+        watch = Stopwatch(clock)
         points = jax.block_until_ready(compiled(jax.random.key(seed)))
         return Trial(watch.seconds, None, jax.vmap(constrain)(points))
 
@@ -92,6 +93,8 @@ def compile_nuts(model):
 
 
 def pathfinder(model, name, seed):
+    import blackjax
+
     watch, key = Stopwatch(), jax.random.key(seed)
     start, potential, constrain, _ = initialize_model(key, model)
     run = jax.jit(lambda z: blackjax.vi.pathfinder.approximate(key, lambda x: -potential(x), z, **PATHFINDER_OPTIONS))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..machine import cpu_seconds
 from . import suite
 
 NAMES = ("kidiq", "wells", "arK", "eight_schools", "radon_mn", "radon_all")
@@ -42,13 +43,13 @@ def measure(clone, name, seeds):
     with pm.Model() as toy:
         pm.LogNormal("x", 0, 1, shape=2)
     nutpie.sample(nutpie.compile_pymc_model(toy), draws=10, tune=10, chains=1, progress_bar=False)
-    data, watch = suite.read_data(clone, name, lambda x: np.array(x, dtype=float)), suite.Stopwatch()
+    data, watch = suite.read_data(clone, name, lambda x: np.array(x, dtype=float)), suite.Stopwatch(cpu_seconds)
     with pm.Model() as model:
         build(pm, name, data)
     compiled, trials = nutpie.compile_pymc_model(model), []
     compile_seconds = watch.seconds
     for seed in range(seeds):
-        watch = suite.Stopwatch()
+        watch = suite.Stopwatch(cpu_seconds)
         found = nutpie.sample(compiled, draws=1000, tune=1000, chains=1, seed=seed + 1, progress_bar=False).posterior
         trials.append(suite.Trial(watch.seconds, None, {site: found[site].values[0] for site in found}))
     return suite.summarize_chains(trials, name) | {"compile": compile_seconds}

@@ -63,36 +63,45 @@ class Trial(NamedTuple):
 
 
 class Stopwatch:
-    """Wall time since its creation, less the time spent on scoring."""
+    """The time since its creation, less the time spent on scoring."""
 
-    def __init__(self) -> None:
-        self._start = time.perf_counter()
+    def __init__(self, clock: Callable[[], float] = time.perf_counter) -> None:
+        self._clock = clock
+        self._start = clock()
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self._start
+        return self._clock() - self._start
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        before = time.perf_counter()
+        before = self._clock()
         yield
-        self._start += time.perf_counter() - before
+        self._start += self._clock() - before
 
 
 def read_data(clone: Path, name: str, as_array: Callable[[list[Any]], Any]) -> dict[str, Any]:
     """The data of one posterior, from a clone of posteriordb."""
-    with zipfile.ZipFile(
-        clone / "posterior_database" / "data" / "data" / f"{(DATA_SETS | HARD)[name]}.json.zip"
-    ) as archive:
+    return read_data_set(clone, (DATA_SETS | HARD)[name], as_array)
+
+
+def read_data_set(clone: Path, data_set: str, as_array: Callable[[list[Any]], Any]) -> dict[str, Any]:
+    """A data set, by posteriordb's name for it."""
+    with zipfile.ZipFile(clone / "posterior_database" / "data" / "data" / f"{data_set}.json.zip") as archive:
         raw = json.loads(archive.read(archive.namelist()[0]))
     return {key: as_array(value) if isinstance(value, list) else value for key, value in raw.items()}
 
 
 def error(draws: Mapping[str, Any] | None, name: str, against: str = "best_gaussian") -> float:
+    """`worst_error` on one of the posteriors here."""
+    return worst_error(draws, REFERENCE[name][against])
+
+
+def worst_error(draws: Mapping[str, Any] | None, reference: Mapping[str, Any]) -> float:
     """The worst error of a mean (in sds) or of a log sd, over the sites that `draws` has."""
     errors = []
-    for site in REFERENCE[name][against].keys() & (draws or {}).keys():
-        values, known = np.asarray(draws[site]), REFERENCE[name][against][site]
+    for site in reference.keys() & (draws or {}).keys():
+        values, known = np.asarray(draws[site]), reference[site]
         values = values.reshape(len(values), -1)
         with np.errstate(all="ignore"):
             errors += [abs(values.mean(0) - known["mean"]) / known["sd"], abs(np.log(values.std(0) / known["sd"]))]

@@ -29,6 +29,7 @@ def warm_up():
 
     pyro.clear_param_store()
     fbgvi.fit(fbgvi.from_pyro(model), seed=0, progress=False).refine(0, progress=False)
+    fbgvi.infer(fbgvi.from_pyro(model), seed=0, progress=False)
     SVI(model, AutoMultivariateNormal(model), pyro.optim.ClippedAdam({}), Trace_ELBO()).step()
 
 
