@@ -12,7 +12,7 @@ from ..basics.tensors import make_generator
 from ..engine.coordinates import Held
 from ..engine.target import Target
 from . import axes
-from .knots import ConditionalFits, Knot, find_pattern
+from .knots import ConditionalFits, Knot, find_pattern, find_sums
 from .map import ConditionalMap
 from .spreads import SELECTION, find_spreads
 
@@ -80,10 +80,11 @@ class Builder:
 
     def _fits_for(self, guess: Guess) -> ConditionalFits | None:
         if self._fits is None or not torch.equal(self._fits.followed, guess.followed):
-            pattern = find_pattern(self._target, guess.followed, guess.point)
-            if pattern is None:
+            held = self._target, guess.followed, guess.point
+            structure = find_pattern(*held) or find_sums(*held)
+            if structure is None:
                 return None
-            self._fits = ConditionalFits(self._target, guess.followed, pattern, self._seed, self._clock)
+            self._fits = ConditionalFits(self._target, guess.followed, structure, self._seed, self._clock)
         return self._fits
 
     def _more_spreads(self, fits: ConditionalFits, centre: Knot) -> Tensor:

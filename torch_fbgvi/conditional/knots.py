@@ -12,7 +12,10 @@ from torch import Tensor
 from ..basics.clock import Clock
 from ..engine.coordinates import Held
 from ..engine.target import Target
-from ..families import Dense, Factor
+from ..families import Dense, Diagonal, Factor, Family, Pairs
+from ..families.low_rank import LowRank, Subspace
+from ..families.low_rank.family import Limits
+from ..families.low_rank.structure import with_globals_last
 from ..families.sparse import Pattern, Sparse
 from ..families.sparse.elimination import Round
 from ..solvers.base import Iterate
@@ -28,6 +31,10 @@ class _Fitting:
     """A sampler pays for every entry of the factor at every step."""
     most_entries_each: int = 100
     """The same limit for a sparse factor, for each coordinate."""
+    most_sums: int = 16
+    """Each wide sum adds up to two directions, and a knot needs more draws than it has directions."""
+    sum_tolerance: float = 0.1
+    """A direction that changes no log sd by this much is left out."""
     final_gain: float = 0.2
     """A step that promises fewer nats than this is the last, and is taken unchecked."""
     first_steps: int = 40
@@ -46,7 +53,7 @@ class Knot(NamedTuple):
     mean: Tensor
     factor: Factor
     conditionals: Sparse
-    """The same factor, as a chain of conditionals."""
+    """The same factor as a chain of conditionals, but for any wide sums."""
     elbo: float
     is_near: bool = True
     """False if the steps ended more than an sd from the optimum."""
@@ -61,28 +68,30 @@ class ConditionalFits:
         pattern: The order of the conditionals, and what each depends on.
     """
 
-    def __init__(self, target: Target, followed: Tensor, pattern: Pattern, seed: int, clock: Clock) -> None:
+    def __init__(
+        self, target: Target, followed: Tensor, structure: Pattern | Subspace, seed: int, clock: Clock
+    ) -> None:
         self.target = target
         self.followed = followed
         self.free = _others(followed, target.dim)
-        self.pattern = pattern
+        self.pattern = structure.pattern if isinstance(structure, Subspace) else structure
         self._seed = seed
         self._clock = clock
         self._known: dict[tuple[float, ...], Knot | None] = {}
-        self._family = Dense if len(pattern.rounds) == 1 and len(pattern.rounds[0].nodes) == 1 else pattern
-        ones = torch.ones(pattern.dim, dtype=torch.float64, device=target.device)
-        self._pairs = self._family.independent(ones).pairs(self._family.least_pairs(pattern.dim), seed, "knots")
+        is_one_block = len(self.pattern.rounds) == 1 and len(self.pattern.rounds[0].nodes) == 1
+        self._family: Family = Dense if is_one_block and structure is self.pattern else structure
+        self._pairs: Pairs
 
     def centre(self, point: Tensor, conditional_sds: Tensor) -> Knot | None:
         """The fit at a point of the whole target, from no more than each coordinate's sd given all the others."""
         self._known.clear()
-        start = self._family.independent(conditional_sds[self.free])
-        rough = self._fit(point, point[self.free], start, FITTING.first_steps)
+        mean = point[self.free]
+        start = self._prepare(point, mean, Diagonal(conditional_sds[self.free]))
+        rough = self._fit(point, mean, start, FITTING.first_steps)
         if rough is None or self._family is Dense:
             return rough
         # Sparse draws have the least noise under the factor that they were made for.
-        self._pairs = rough.factor.pairs(self._pairs.size, self._seed, "knots")
-        return self._fit(point, rough.mean, rough.factor, FITTING.later_steps)
+        return self._fit(point, rough.mean, self._prepare(point, rough.mean, rough.factor), FITTING.later_steps)
 
     def moved(self, knot: Knot, step: Tensor) -> Knot | None:
         """The fit at a `step` in the followed coordinates from `knot`."""
@@ -95,6 +104,15 @@ class ConditionalFits:
     def whole_mean(self, knot: Knot) -> Tensor:
         """Of shape (d,)."""
         return knot.anchor.masked_scatter(self.free, knot.mean)
+
+    def _prepare(self, anchor: Tensor, mean: Tensor, factor: Factor) -> Factor:
+        """Choose the draws for the fits to come, and the directions of any sums. It returns `factor` in that family."""
+        if isinstance(self._family, Subspace):
+            held = Held(self.target, self.free, anchor)
+            self._family = self._family.revised(held, mean, factor, 0, FITTING.sum_tolerance, self._seed, "sums")
+        factor = self._family.adopt(factor)
+        self._pairs = factor.pairs(self._family.least_pairs(factor.dim), self._seed, "knots")
+        return factor
 
     def _fit(self, anchor: Tensor, mean: Tensor, factor: Factor, most_steps: int) -> Knot | None:
         """None if the density is not finite there."""
@@ -119,7 +137,8 @@ class ConditionalFits:
 
     def _knot(self, anchor: Tensor, iterate: Iterate, elbo: float) -> Knot:
         factor = iterate.factor
-        conditionals = factor if isinstance(factor, Sparse) else _as_one_block(factor, self.pattern)
+        part = factor.sparse if isinstance(factor, LowRank) else factor
+        conditionals = part if isinstance(part, Sparse) else _as_one_block(part, self.pattern)
         return Knot(anchor, iterate.mean, factor, conditionals, elbo)
 
 
@@ -139,6 +158,19 @@ def find_pattern(target: Target, followed: Tensor, point: Tensor) -> Pattern | N
     order = sizes.repeat_interleave(sizes).argsort(descending=True, stable=True)
     edges = torch.triu_indices(dim, dim, 1, device=held.device)
     return Pattern(edges, dim, [Round(order[None], order.new_zeros(1, 0))])
+
+
+def find_sums(target: Target, followed: Tensor, point: Tensor) -> Subspace | None:
+    """A low-rank family for the other coordinates, if a few wide sums are all that keeps them from being sparse."""
+    held = Held(target, _others(followed, target.dim), point)
+    most_entries = FITTING.most_entries_each * held.dim
+    found = held.couplings_without_sums(point[_others(followed, target.dim)], most_entries)
+    if found is None or not 0 < found.num_sums <= FITTING.most_sums:
+        return None
+    sparse_part = with_globals_last(found.edges, held.dim)
+    if sparse_part is None or sparse_part[0].layout.size > most_entries:
+        return None
+    return Subspace.empty(*sparse_part, Limits(found.num_sums, 2 * found.num_sums))
 
 
 def _others(followed: Tensor, dim: int) -> Tensor:

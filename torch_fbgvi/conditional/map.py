@@ -14,11 +14,13 @@ import torch
 from torch import Tensor
 
 from ..engine.coordinates import Mapped
+from ..families.low_rank import LowRank
 from ..families.sparse.layout import Layout
 from .axes import Axis
 from .knots import ConditionalFits, Knot
 from .profiles import Profiles
 from .splines import Splines
+from .sums import Sums
 from .triangular import Triangular
 
 # The weights are one or more at every knot. This bounds what interpolation and extrapolation can make of them.
@@ -61,6 +63,8 @@ class ConditionalMap:
         self._sizes = [len(part) for part in self._fixed]
         self._table = torch.cat([self._change_at(knot, centre) for axis in axes for knot in axis.knots], 1)
         self.size = len(self._table)
+        has_sums = isinstance(centre.factor, LowRank) and len(centre.factor.family.directions) > 0
+        self._sums = Sums(self._free, [centre, *(knot for axis in axes for knot in axis.knots)]) if has_sums else None
 
     def forward(self, white: Tensor) -> Mapped:
         """The model's points for rows (t, z)."""
@@ -75,6 +79,10 @@ class ConditionalMap:
         log_determinant = self._fixed.log_sds.sum() + changes.log_sds.sum(0) + places.slopes.log().sum(0)
 
         def pull(gradients: Tensor) -> Tensor:
+            by_weight = 0.0
+            if corrected is not None:
+                gradients, by_weight = corrected.pull(gradients)
+                by_weight = by_weight[1:]
             adjoint = matrix.solve(self._to_places(gradients))
             adjoint[-1] = 0
             flat = white.new_empty(len(self._table), len(white))
@@ -85,12 +93,16 @@ class ConditionalMap:
             by_change.weights.addcmul_(by_change.intercepts, changes.intercepts)
             by_change.weights.mul_(torch.where(shares < 1 / LEAST_WEIGHT, -shares, 0.0))
             torch.mul(adjoint, noise, out=by_change.log_sds).sub_(1)
-            through_map = self._splines.by_axis((self._table.mT @ flat) * knot_derivatives)
+            through_map = self._splines.by_axis((self._table.mT @ flat + by_weight) * knot_derivatives)
             by_place = through_map.addmm_(self._directions.mT, gradients.mT[self.followed])
             return self._to_rows(by_place.mul_(places.slopes).sub_(places.bends), adjoint.mul_(sds))
 
-        points = self._to_rows(self._directions @ places.values, offsets).add_(self.origin)
-        return Mapped(points, log_determinant, pull)
+        points = self._to_rows(self._directions @ places.values, offsets)
+        corrected = None
+        if self._sums is not None:
+            corrected = self._sums.forward(points, torch.cat([torch.ones_like(knot_weights[:1]), knot_weights]))
+            points, log_determinant = corrected.offsets, log_determinant + corrected.log_determinant
+        return Mapped(points.add_(self.origin), log_determinant, pull)
 
     def _to_places(self, rows: Tensor) -> Tensor:
         columns = rows.new_zeros(self._layout.last + 1, len(rows))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from .couplings import Couplings
 from .target import Cost, Evaluation, Target
 
 
@@ -42,10 +44,21 @@ class Held(Target):
         return self._whole.values(self._completed(points))
 
     def couplings(self, point: Tensor, most_edges: int) -> Tensor | None:
-        edges_of_held = (self._whole.dim - self.dim) * self._whole.dim
-        edges = self._whole.couplings(self._completed(point[None])[0], most_edges + edges_of_held)
-        if edges is None:
-            return None
+        edges = self._whole.couplings(self._completed(point[None])[0], most_edges + self._most_held_edges)
+        return None if edges is None else self._among_free(edges)
+
+    def couplings_without_sums(self, point: Tensor, most_edges: int) -> Couplings | None:
+        found = self._whole.couplings_without_sums(self._completed(point[None])[0], most_edges + self._most_held_edges)
+        return None if found is None else found._replace(edges=self._among_free(found.edges))
+
+    def doubled(self) -> AbstractContextManager[bool]:
+        return self._whole.doubled()
+
+    @property
+    def _most_held_edges(self) -> int:
+        return (self._whole.dim - self.dim) * self._whole.dim
+
+    def _among_free(self, edges: Tensor) -> Tensor:
         renumbered = self._free.cumsum(0) - 1
         return renumbered[edges[:, self._free[edges].all(0)]]
 
