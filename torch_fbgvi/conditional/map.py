@@ -14,21 +14,24 @@ import torch
 from torch import Tensor
 
 from ..engine.coordinates import Mapped
-from ..families.low_rank import LowRank
-from ..families.sparse.layout import Layout
 from .axes import Axis
 from .knots import ConditionalFits, Knot
 from .profiles import Profiles
 from .splines import Splines
-from .sums import Sums
-from .triangular import Triangular
+from .sums import Sums, has_sums
+from .triangular import Solution, Stages
 
 # The weights are one or more at every knot. This bounds what interpolation and extrapolation can make of them.
 LEAST_WEIGHT = 0.5
+# The conditionals are worked out in float32, which is several times as fast, if no offset at any knot is larger than
+# this many of its own conditional sds. Rounding then moves a point by about 1e-4 sd at most.
+SINGLE_PRECISION_SDS = 1e3
+# It also needs sds that lie well within its range.
+LARGEST_LOG_SD = 30.0
 
 
 class _Conditionals(NamedTuple):
-    """The first has a row for each entry of the factor, and the rest a row for each place."""
+    """The first has a row for each slope, and the rest a row for each place. The first two are times the weights."""
 
     slopes: Tensor
     intercepts: Tensor
@@ -51,92 +54,107 @@ class ConditionalMap:
     """
 
     def __init__(self, fits: ConditionalFits, centre: Knot, axes: list[Axis]) -> None:
-        layout = self._layout = fits.pattern.layout
         self.followed = fits.followed
-        self._free = fits.free.nonzero()[:, 0]
-        self._places = layout.place[:-1]
         self.origin = fits.whole_mean(centre)
         self._directions = torch.stack([axis.direction for axis in axes], 1)
         self._profiles = Profiles(axes)
         self._splines = Splines([axis.places for axis in axes])
-        self._fixed = _describe(layout, centre, centre)
-        self._sizes = [len(part) for part in self._fixed]
-        self._table = torch.cat([self._change_at(knot, centre) for axis in axes for knot in axis.knots], 1)
+
+        layout = fits.pattern.layout
+        stages = self._stages = Stages(layout)
+        free = fits.free.nonzero()[:, 0]
+        # Idle places and followed coordinates get any partner, whose value then goes unused.
+        self._coordinate_of = free.new_zeros(layout.last).index_copy_(0, stages.place_of, free)
+        self._place_of = free.new_zeros(len(self.origin)).index_copy_(0, free, stages.place_of)
+
+        knots = [centre, *(knot for axis in axes for knot in axis.knots)]
+        parts = _tabulate(stages, knots)
+        self._sizes = [len(part) for part in parts]
+        self._table = torch.cat(parts).to(_dtype_for(knots))
         self.size = len(self._table)
-        has_sums = isinstance(centre.factor, LowRank) and len(centre.factor.family.directions) > 0
-        self._sums = Sums(self._free, [centre, *(knot for axis in axes for knot in axis.knots)]) if has_sums else None
+        self._sums = Sums(free, knots) if has_sums(centre) else None
 
     def forward(self, white: Tensor) -> Mapped:
         """The model's points for rows (t, z)."""
-        places = self._profiles.forward(white.mT[self.followed])
-        knot_weights, knot_derivatives = self._splines.weights(places.values)
-        changes = _Conditionals(*(self._table @ knot_weights).split(self._sizes))
-        shares = (1 + changes.weights).clamp_(min=LEAST_WEIGHT).reciprocal_()
-        sds = (self._fixed.log_sds + changes.log_sds).exp_()
-        noise = self._to_places(white).mul_(sds)
-        matrix = Triangular(self._layout, self._fixed.slopes, changes.slopes, shares)
-        offsets = matrix.solve_transposed(torch.addcmul(noise, changes.intercepts, shares))
-        log_determinant = self._fixed.log_sds.sum() + changes.log_sds.sum(0) + places.slopes.log().sum(0)
+        places = self._profiles.forward(white.mT.index_select(0, self.followed))
+        at_knots = self._splines.interpolate(places.values)
+        chain = _Chain(self._stages, self._conditionals(at_knots.weights), self._to_places(white))
+        offsets = self._to_rows(self._directions @ places.values, chain.offsets)
+        log_determinant = places.slopes.log().sum(0) + chain.log_determinant
+        corrected = None if self._sums is None else self._sums.forward(offsets, at_knots.weights)
+        if corrected is not None:
+            offsets = corrected.offsets
+            log_determinant += corrected.log_determinant
 
         def pull(gradients: Tensor) -> Tensor:
-            by_weight = 0.0
+            by_weight = torch.zeros_like(at_knots.weights)
             if corrected is not None:
                 gradients, by_weight = corrected.pull(gradients)
-                by_weight = by_weight[1:]
-            adjoint = matrix.solve(self._to_places(gradients))
-            adjoint[-1] = 0
-            flat = white.new_empty(len(self._table), len(white))
-            by_change = _Conditionals(*flat.split(self._sizes))
-            by_change.slopes[-1] = by_change.weights[-1] = 0
-            torch.mul(adjoint, shares, out=by_change.intercepts)
-            matrix.outer(offsets, -by_change.intercepts, by_change.slopes, by_change.weights)
-            by_change.weights.addcmul_(by_change.intercepts, changes.intercepts)
-            by_change.weights.mul_(torch.where(shares < 1 / LEAST_WEIGHT, -shares, 0.0))
-            torch.mul(adjoint, noise, out=by_change.log_sds).sub_(1)
-            through_map = self._splines.by_axis((self._table.mT @ flat + by_weight) * knot_derivatives)
-            by_place = through_map.addmm_(self._directions.mT, gradients.mT[self.followed])
-            return self._to_rows(by_place.mul_(places.slopes).sub_(places.bends), adjoint.mul_(sds))
+            by_row = self._table.new_empty(self.size, len(white))
+            by_noise = chain.pull(self._to_places(gradients), _Conditionals(*by_row.split(self._sizes)))
+            by_place = at_knots.pull(by_weight + self._table.mT @ by_row)
+            by_place.addmm_(self._directions.mT, gradients.mT.index_select(0, self.followed))
+            return self._to_rows(by_place.mul_(places.slopes).sub_(places.bends), by_noise)
 
-        points = self._to_rows(self._directions @ places.values, offsets)
-        corrected = None
-        if self._sums is not None:
-            corrected = self._sums.forward(points, torch.cat([torch.ones_like(knot_weights[:1]), knot_weights]))
-            points, log_determinant = corrected.offsets, log_determinant + corrected.log_determinant
-        return Mapped(points.add_(self.origin), log_determinant, pull)
+        return Mapped(offsets.add_(self.origin), log_determinant, pull)
+
+    def _conditionals(self, knot_weights: Tensor) -> _Conditionals:
+        return _Conditionals(*(self._table @ knot_weights.to(self._table.dtype)).split(self._sizes))
 
     def _to_places(self, rows: Tensor) -> Tensor:
-        columns = rows.new_zeros(self._layout.last + 1, len(rows))
-        return columns.index_copy_(0, self._places, rows.mT.contiguous().index_select(0, self._free))
+        columns = self._table.new_empty(rows.shape[::-1]).copy_(rows.mT)
+        return columns.index_select(0, self._coordinate_of)
 
     def _to_rows(self, followed: Tensor, columns: Tensor) -> Tensor:
-        whole = columns.new_empty(len(self.origin), columns.shape[1])
-        whole.index_copy_(0, self._free, columns.index_select(0, self._places))
-        return whole.index_copy_(0, self.followed, followed).mT.contiguous()
-
-    def _change_at(self, knot: Knot, centre: Knot) -> Tensor:
-        """One column of the table."""
-        own = _describe(self._layout, knot, centre)
-        log_sds = own.log_sds - self._fixed.log_sds
-        precisions = (-2 * log_sds).exp()
-        # The ratio of precisions where that is large, and otherwise a smooth function that is never below one.
-        weights = precisions + 2 * log_sds
-        slopes = _by_column(self._layout, own.slopes - self._fixed.slopes, weights)
-        return torch.cat(_Conditionals(slopes, weights * own.intercepts, log_sds, weights - 1))
+        rows = followed.new_empty(columns.shape[1], len(self.origin))
+        return rows.copy_(columns.index_select(0, self._place_of).mT).index_copy_(1, self.followed, followed.mT)
 
 
-def _describe(layout: Layout, knot: Knot, centre: Knot) -> _Conditionals:
-    """A knot's conditionals, for offsets from the mean at the centre, as single columns."""
-    factor = knot.conditionals
-    sds = torch.cat([1 / factor.pivots, factor.pivots.new_ones(1)])[:, None]
-    intercepts = sds * layout.columns(factor.whiten(knot.mean - centre.mean), sds.dtype)
-    slopes = _by_column(layout, factor.tensor[:, None], sds).index_fill_(0, layout.diagonal, 0.0)
-    return _Conditionals(slopes, intercepts, sds.log(), torch.ones_like(sds))
+class _Chain:
+    """The free coordinates of n points, with a row for each place. It uses up `conditionals` and `white`."""
+
+    def __init__(self, stages: Stages, conditionals: _Conditionals, white: Tensor) -> None:
+        self.log_determinant = conditionals.log_sds.sum(0)
+        self._sds = conditionals.log_sds.exp_()
+        self._weights = conditionals.weights
+        self._shares = conditionals.weights.clamp(min=LEAST_WEIGHT).reciprocal_()
+        self._noise = white.mul_(self._sds)
+        self.offsets = torch.addcmul(self._noise, conditionals.intercepts, self._shares)
+        self._solution = Solution(stages, conditionals.slopes, self._shares, self.offsets)
+
+    def pull(self, gradients: Tensor, by: _Conditionals) -> Tensor:
+        """From ∇V, in place, to the gradient of V - `log_determinant` in `white`. `by` gets the other gradients."""
+        self._solution.pull(gradients, by.slopes)
+        torch.mul(gradients, self._shares, out=by.intercepts)
+        torch.mul(gradients, self._noise, out=by.log_sds).sub_(1)
+        # Its sign is one where the weight is free and zero where it is clamped, at a fraction of the cost of a mask.
+        is_free = (self._weights - LEAST_WEIGHT).relu_().sign_()
+        torch.sub(self._noise, self.offsets, out=by.weights).mul_(by.intercepts).mul_(is_free)
+        return gradients.mul_(self._sds)
 
 
-def _by_column(layout: Layout, entries: Tensor, weights: Tensor) -> Tensor:
-    """`entries`, with each column of the factor times the weight of its place."""
-    result = torch.zeros_like(entries)
-    for batch in layout.batches:
-        scaled = entries[batch.entries].view(batch.shape) * batch.own(weights).mT
-        result[batch.entries] = scaled.view(-1, 1)
-    return result
+def _tabulate(stages: Stages, knots: list[Knot]) -> _Conditionals:
+    """A column for the first knot, which is the centre, and then one for the change from it to each of the others."""
+    factors = [knot.conditionals for knot in knots]
+    sds = torch.stack([factor.pivots for factor in factors], 1)[stages.places].reciprocal()
+    log_sds = sds.log()
+    widening = log_sds - log_sds[:, :1]
+    # The ratio of precisions where that is large, and otherwise a smooth function that is never below one.
+    weights = (-2 * widening).exp() + 2 * widening
+    scales = weights * sds
+    slopes = -torch.stack([factor.tensor for factor in factors], 1)[stages.entries] * scales[stages.owners]
+    whitened = torch.stack([knot.conditionals.whiten(knot.mean - knots[0].mean) for knot in knots], 1)
+    intercepts = torch.zeros_like(sds).index_copy_(0, stages.place_of, whitened) * scales
+    parts = _Conditionals(slopes, intercepts, log_sds, weights)
+    for part in parts:
+        part[:, 1:] -= part[:, :1].clone()
+    return parts
+
+
+def _dtype_for(knots: list[Knot]) -> torch.dtype:
+    centre = knots[0]
+    sds = centre.conditionals.marginal_sds()
+    reaches = [((knot.mean - centre.mean).abs() + sds) * knot.conditionals.pivots_by_coordinate for knot in knots]
+    is_precise = torch.stack(reaches).max() < SINGLE_PRECISION_SDS
+    is_in_range = sds.log().abs().max() < LARGEST_LOG_SD
+    return torch.float32 if is_precise & is_in_range else centre.mean.dtype

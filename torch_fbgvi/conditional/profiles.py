@@ -67,7 +67,7 @@ def _quantiles(axis: Axis) -> Tensor:
     elbos = elbos - elbos.max()
     shares = torch.linspace(0, 1, RESOLUTION.cells + 1, dtype=places.dtype, device=places.device)[1:]
     inside = torch.cat([places[:1], (places[:-1, None] + places.diff()[:, None] * shares).view(-1)])
-    profile = elbos @ Splines([places]).weights(inside[None])[0]
+    profile = elbos @ Splines([places]).interpolate(inside[None]).weights[1:]
     below, falls_below = _tail(places, elbos, shares, end=0, neighbour=1)
     above, falls_above = _tail(places, elbos, shares, end=-1, neighbour=-2)
     edges = torch.cat([below.flip(0), inside, above])

@@ -7,6 +7,9 @@ Beyond the outer knots it goes on in a straight line.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
@@ -14,6 +17,15 @@ from torch.nn.utils.rnn import pad_sequence
 STENCIL = 4
 # The power of σ in a precision. Where knots lie more than one apart, the rate falls so that the weights stay small.
 RATE = 2.0
+
+
+class Interpolation(NamedTuple):
+    """At n points."""
+
+    weights: Tensor
+    """Of shape (1 + K, n): a row of ones, for the value at the centre, and then the weight of each knot."""
+    pull: Callable[[Tensor], Tensor]
+    """From a gradient in the weights to one in the places on the axes, of shape (k, n)."""
 
 
 class Splines:
@@ -26,50 +38,55 @@ class Splines:
     def __init__(self, places: list[Tensor]) -> None:
         self._places = pad_sequence(places, batch_first=True, padding_value=torch.inf)
         counts = torch.tensor([len(knots) for knots in places], device=self._places.device)
-        self._axis_of_knot = torch.repeat_interleave(counts)
         # An axis with n knots has n + 1 pieces, counting the two that extrapolate.
         self._first_piece = ((counts + 1).cumsum(0) - (counts + 1))[:, None]
-        origins, rates, coefficients = zip(*map(_pieces, places), strict=True)
-        self._origins = torch.cat(origins)
-        self._rates = torch.cat(rates)
-        by_basis = [torch.block_diag(*(each[:, basis] for each in coefficients)) for basis in range(STENCIL)]
-        self._coefficients = torch.stack(by_basis, 1)
+        first_rows = 1 + counts.cumsum(0) - counts
+        stencils, numbers = zip(*map(_pieces, places), strict=True)
+        self._rows = torch.cat([first + each for first, each in zip(first_rows, stencils, strict=True)]).mT.contiguous()
+        self._numbers = torch.cat(numbers).mT.contiguous()
+        self._constant = self._places.new_zeros(1 + sum(map(len, places)), 1)
+        self._constant[0] = 1.0
 
-    def weights(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """At `values` of shape (k, n): each knot's weight, and its derivative along its own axis, both (K, n)."""
-        piece = self._first_piece + torch.searchsorted(self._places, values.nan_to_num(0.0).contiguous())
-        offsets = values - self._origins[piece]
-        rates = self._rates[piece]
-        cosh = (rates * offsets).cosh()
-        sinh = (rates * offsets).sinh()
-        ones = torch.ones_like(offsets)
-        basis = torch.stack([ones, offsets, cosh, sinh, 0 * ones, ones, rates * sinh, rates * cosh], -1)
-        both = basis.view(*values.shape, 2, STENCIL) @ self._coefficients[piece]
-        weights, derivatives = both.sum(0).permute(1, 2, 0)
-        return weights, derivatives
+    def interpolate(self, values: Tensor) -> Interpolation:
+        """At `values` of shape (k, n)."""
+        piece = (self._first_piece + torch.searchsorted(self._places, values.nan_to_num(0.0))).view(1, -1)
+        rows = self._rows.gather(1, piece.expand(STENCIL, -1)).view(-1, values.shape[1])
+        numbers = self._numbers.gather(1, piece.expand(len(self._numbers), -1)).view(-1, *values.shape)
+        origin, rate, constant, linear, even, odd = numbers.split([1, 1, *[STENCIL] * STENCIL])
+        offsets = values - origin
+        scaled = rate * offsets
+        cosh, sinh = scaled.cosh(), scaled.sinh()
+        nearest = constant.addcmul(linear, offsets).addcmul_(even, cosh).addcmul_(odd, sinh)
+        weights = self._constant.expand(-1, values.shape[1]).scatter_add(0, rows, nearest.view(rows.shape))
 
-    def by_axis(self, terms: Tensor) -> Tensor:
-        """The sums (k, n) of `terms` (K, n) over the knots of each axis."""
-        return terms.new_zeros(len(self._places), terms.shape[1]).index_add_(0, self._axis_of_knot, terms)
+        def pull(by_weight: Tensor) -> Tensor:
+            derivatives = linear.addcmul(rate, (even * sinh).addcmul_(odd, cosh))
+            return derivatives.mul_(by_weight.gather(0, rows).view(derivatives.shape)).sum(0)
+
+        return Interpolation(weights, pull)
 
 
-def _pieces(places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For each piece of one axis: its origin, its rate, and the weights (4, n) that go with each basis function."""
+def _pieces(places: Tensor) -> tuple[Tensor, Tensor]:
+    """A row for each piece of one axis: its four knots, and then its origin, rate and 4 by 4 coefficients.
+
+    The coefficients give each knot's weight from the basis functions. An axis of under four knots repeats its last.
+    """
     count = len(places)
     pieces = torch.arange(count + 1, device=places.device)
     left = (pieces - 1).clamp(0, count - 2)
+    first = (left - 1).clamp(0, max(0, count - STENCIL))
+    stencils = (first[:, None] + torch.arange(STENCIL, device=places.device)).clamp(max=count - 1)
     origins = places[left]
-    unit = torch.eye(count, dtype=places.dtype, device=places.device)
-    slopes = (unit[left + 1] - unit[left]) / (places[left + 1] - origins)[:, None]
-    coefficients = torch.stack([unit[left], slopes, 0 * slopes, 0 * slopes], 1)
+    unit = torch.eye(STENCIL, dtype=places.dtype, device=places.device)
+    slopes = (unit[left - first + 1] - unit[left - first]) / (places[left + 1] - origins)[:, None]
+    coefficients = torch.stack([unit[left - first], slopes, 0 * slopes, 0 * slopes], 1)
     rates = torch.zeros_like(origins)
     if count >= STENCIL:
-        stencils = (left[1:-1, None] - 1).clamp(0, count - STENCIL) + pieces[:STENCIL]
-        offsets = places[stencils] - origins[1:-1, None]
+        offsets = places[stencils[1:-1]] - origins[1:-1, None]
         widest = offsets.diff().amax(1)
         # On a very short interval a higher rate changes little, and keeps the four functions apart.
         rates[1:-1] = (RATE * widest).clamp(0.1, RATE) / widest
         scaled = rates[1:-1, None] * offsets
         basis = torch.stack([torch.ones_like(offsets), offsets, scaled.cosh(), scaled.sinh()], -1)
-        coefficients[1:-1] = torch.linalg.solve(basis, unit[stencils])
-    return origins, rates, coefficients
+        coefficients[1:-1] = torch.linalg.inv(basis)
+    return stencils, torch.cat([origins[:, None], rates[:, None], coefficients.flatten(1)], 1)

@@ -86,6 +86,11 @@ class Sums:
         return Corrected(corrected, log_determinant, pull)
 
 
+def has_sums(knot: Knot) -> bool:
+    """Whether its factor is more than its chain of conditionals."""
+    return isinstance(knot.factor, LowRank) and len(knot.factor.family.directions) > 0
+
+
 def _describe(knot: Knot, centre: Knot) -> _Kriging:
     factor = knot.factor
     assert isinstance(factor, LowRank)

@@ -1,62 +1,125 @@
-"""Solves with a sparse triangular matrix A that has a unit diagonal, and other entries for each of n points.
+"""Solves xᵢ = rᵢ + hᵢ Σⱼ aⱼᵢ xⱼ, over later j, where the slopes a and the shares h differ for each of n points.
 
-The entries have shape (layout.size, n), and every other tensor has a row for each place and a column for each point.
+Every tensor has a column for each point. The batches of a sparse layout become stages, within which the blocks vary
+fastest. A product or a sum over a block's few parents then runs along memory, which is several times as fast.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ..families.sparse.layout import Batch, Layout, gather
+from ..families.sparse.layout import Layout
 
 
-class Triangular:
-    """A = `fixed` + `changes` diag(`shares`), in the layout of a sparse Cholesky factor."""
+class _Stage(NamedTuple):
+    """B blocks of k coordinates with p parents each."""
 
-    def __init__(self, layout: Layout, fixed: Tensor, changes: Tensor, shares: Tensor) -> None:
-        self._layout = layout
-        self._changes = changes
-        self._blocks: list[tuple[Tensor | None, Tensor]] = []
+    places: slice
+    """Its rows, as (k, B)."""
+    own: slice
+    """The slopes within the blocks, as (k, k, B). Blocks of one coordinate have none."""
+    cross: slice
+    """The slopes on the parents, as (p, k, B)."""
+    width: int
+    """k."""
+    parents: Tensor
+    """Their places, as (p, B), flattened."""
+
+
+class Stages:
+    """The order of the places and of the slopes. Padding has slopes of zero, so it may point at any place.
+
+    Attributes:
+        places: For each place, its number in the layout.
+        entries: For each slope, its entry in the layout.
+        owners: For each slope aⱼᵢ, the place i.
+        place_of: For each coordinate, its place.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        old_places = torch.arange(layout.last, device=layout.device)
+        old_entries = torch.arange(layout.size, device=layout.device).index_fill_(0, layout.diagonal, layout.size - 1)
+        self.places = torch.cat([batch.own(old_places)[..., 0].mT.flatten() for batch in layout.batches])
+        renumbered = old_places.new_zeros(layout.last + 1).index_copy_(0, self.places, old_places)
+        self.place_of = renumbered[layout.place[:-1]]
+
+        self.stages: list[_Stage] = []
+        entries, owners = [], []
+        end = 0
         for batch in layout.batches:
-            width = batch.shape[2]
-            entries = torch.addcmul(_view(batch, fixed), _view(batch, changes), batch.own(shares)[:, None])
-            own = entries[:, :width].permute(0, 3, 1, 2).contiguous() if width > 1 else None
-            self._blocks.append((own, entries[:, width:]))
-
-    def solve_transposed(self, columns: Tensor) -> Tensor:
-        """A⁻ᵀ `columns`, in place."""
-        for batch, (own, cross) in zip(reversed(self._layout.batches), reversed(self._blocks), strict=True):
-            rows = batch.own(columns)
-            if cross.shape[1]:
-                rows -= (cross * gather(columns, batch.parents)[:, :, None]).sum(1)
-            if own is not None:
-                rows.copy_(_solve_blocks(own.mT, rows, upper=True))
-        return columns
-
-    def solve(self, columns: Tensor) -> Tensor:
-        """A⁻¹ `columns`, in place."""
-        for batch, (own, cross) in zip(self._layout.batches, self._blocks, strict=True):
-            rows = batch.own(columns)
-            if own is not None:
-                rows.copy_(_solve_blocks(own, rows, upper=False))
-            if cross.shape[1]:
-                passed = cross[:, :, 0] * rows if own is None else (cross * rows[:, None]).sum(2)
-                columns.index_add_(0, batch.parents.view(-1), passed.flatten(0, 1), alpha=-1)
-        return columns
-
-    def outer(self, left: Tensor, right: Tensor, entries: Tensor, by_column: Tensor) -> None:
-        """Write leftⱼ rightᵢ into `entries`, and its products with the changes, summed over j, into `by_column`."""
-        for batch in self._layout.batches:
-            front = torch.cat([batch.own(left), gather(left, batch.parents)], 1)
-            products = torch.mul(front[:, :, None], batch.own(right)[:, None], out=_view(batch, entries))
-            torch.sum(products * _view(batch, self._changes), 1, out=batch.own(by_column))
+            count, _, width = batch.shape
+            own_rows = width if width > 1 else 0
+            front = old_entries[batch.entries].view(batch.shape).permute(1, 2, 0)[width - own_rows :]
+            entries.append(front.flatten())
+            owners.append(old_places[batch.places].repeat(len(front)))
+            own = slice(end, end + own_rows * width * count)
+            end += front.numel()
+            parents = renumbered[batch.parents.mT.flatten()]
+            self.stages.append(_Stage(batch.places, own, slice(own.stop, end), width, parents))
+        self.entries = torch.cat(entries)
+        self.owners = torch.cat(owners)
 
 
-def _view(batch: Batch, entries: Tensor) -> Tensor:
-    return entries[batch.entries].view(*batch.shape, -1)
+class _Solved(NamedTuple):
+    """What the adjoint needs of a stage. The last axis runs over the blocks and then the points."""
+
+    shares: Tensor
+    """(k, B n)."""
+    blocks: Tensor | None
+    """(B n, k, k), with a unit diagonal that is not stored."""
+    cross: Tensor | None
+    """(p, k, B n)."""
+    parents: Tensor | None
+    """Their values, (p, 1, B n)."""
 
 
-def _solve_blocks(blocks: Tensor, rows: Tensor, upper: bool) -> Tensor:
-    """For blocks of shape (B, n, k, k) and rows of shape (B, k, n)."""
-    return torch.linalg.solve_triangular(blocks, rows.mT[..., None], upper=upper, unitriangular=True)[..., 0].mT
+class Solution:
+    """It overwrites the right-hand sides `values`, r, with x."""
+
+    def __init__(self, stages: Stages, slopes: Tensor, shares: Tensor, values: Tensor) -> None:
+        self._stages = stages.stages
+        self._values = values
+        self._solved = [self._solve(stage, slopes, shares) for stage in reversed(self._stages)][::-1]
+
+    def _solve(self, stage: _Stage, slopes: Tensor, shares: Tensor) -> _Solved:
+        rows = _rows(stage, self._values)
+        shares = _rows(stage, shares)
+        blocks = cross = parents = None
+        if len(stage.parents):
+            cross = slopes[stage.cross].view(-1, *rows.shape)
+            parents = self._values.index_select(0, stage.parents).view(len(cross), 1, -1)
+            rows.addcmul_((cross * parents).sum(0), shares)
+        if stage.width > 1:
+            blocks = (slopes[stage.own].view(-1, *rows.shape) * -shares).permute(2, 0, 1).contiguous()
+            _solve_blocks(blocks.mT, rows, upper=True)
+        return _Solved(shares, blocks, cross, parents)
+
+    def pull(self, gradients: Tensor, by_slope: Tensor) -> None:
+        """Overwrite `gradients` in x with those in r, and write those in the slopes into `by_slope`."""
+        for stage, (shares, blocks, cross, parents) in zip(self._stages, self._solved, strict=True):
+            rows = _rows(stage, gradients)
+            if blocks is not None:
+                _solve_blocks(blocks, rows, upper=False)
+            scaled = rows * shares
+            if blocks is not None:
+                torch.mul(_rows(stage, self._values)[:, None], scaled, out=by_slope[stage.own].view(-1, *rows.shape))
+            if cross is not None and parents is not None:
+                # The rows of `by_slope` serve as scratch space first, while they are in the cache.
+                scratch = by_slope[stage.cross].view(cross.shape)
+                passed = torch.mul(cross, scaled, out=scratch)
+                passed = passed if blocks is None else passed.sum(1)
+                gradients.index_add_(0, stage.parents, passed.view(len(stage.parents), -1))
+                torch.mul(parents, scaled, out=scratch)
+
+
+def _rows(stage: _Stage, columns: Tensor) -> Tensor:
+    return columns[stage.places].view(stage.width, -1)
+
+
+def _solve_blocks(blocks: Tensor, rows: Tensor, upper: bool) -> None:
+    """In place, for blocks of shape (m, k, k) and rows of shape (k, m)."""
+    columns = rows.mT[..., None]
+    columns.copy_(torch.linalg.solve_triangular(blocks, columns, upper=upper, unitriangular=True))
