@@ -13,7 +13,7 @@ from ..basics.clock import Clock
 from ..engine.coordinates import Held
 from ..engine.target import Target
 from ..families import Dense, Diagonal, Factor, Family, Pairs
-from ..families.low_rank import LowRank, Subspace
+from ..families.low_rank import LowRank, Subspace, growth
 from ..families.low_rank.family import Limits
 from ..families.low_rank.structure import with_globals_last
 from ..families.sparse import Pattern, Sparse
@@ -109,7 +109,9 @@ class ConditionalFits:
         """Choose the draws for the fits to come, and the directions of any sums. It returns `factor` in that family."""
         if isinstance(self._family, Subspace):
             held = Held(self.target, self.free, anchor)
-            self._family = self._family.revised(held, mean, factor, 0, FITTING.sum_tolerance, self._seed, "sums")
+            self._family = growth.revised(
+                self._family, held, mean, factor, 0, FITTING.sum_tolerance, self._seed, "sums"
+            )
         factor = self._family.adopt(factor)
         self._pairs = factor.pairs(self._family.least_pairs(factor.dim), self._seed, "knots")
         return factor
