@@ -35,6 +35,9 @@ from .methods import MAX_STEPS, TOLERANCE
 class _Economy:
     near: float = 0.3
     """The fit ends with the first step that is shorter than this, in sds."""
+    fast_ratio: float = 0.5
+    very_near: float = 0.05
+    """It goes on to this length while each step shrinks by that ratio, since the Gaussian itself may then pass."""
     most_steps: int = 200
     """A fit that is still far after these is left to the chains."""
     most_draws: int = 2**12
@@ -161,6 +164,7 @@ class _RoughSolver(AdaptiveSolver):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self._is_near = False
+        self._last_distance = math.inf
 
     @property
     def outcome(self) -> Outcome | None:
@@ -169,7 +173,10 @@ class _RoughSolver(AdaptiveSolver):
     def step(self) -> tuple[float, float]:
         counts = not self.warming_up
         elbo, distance = super().step()
-        if counts and distance < ECONOMY.near and super().outcome is None:
+        is_fast = distance < ECONOMY.fast_ratio * self._last_distance
+        self._last_distance = distance
+        is_short = distance < (ECONOMY.very_near if is_fast else ECONOMY.near)
+        if counts and is_short and super().outcome is None:
             self._is_near = self._is_sound()
         return elbo, distance
 

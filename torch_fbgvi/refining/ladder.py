@@ -130,11 +130,13 @@ class _Ladder:
         if is_close and (start.converged or not is_large):
             estimate = None if pool.weights.collapsed else pool.log_evidence()
             return self._gaussian._replace(doubt="").with_log_evidence(estimate)
-        if weighted := correct_gaussian(pool):
-            return weighted
-        if adequacy.adequate and is_large and start.better_fit_gradients < math.inf:
+        may_pass_if_converged = adequacy.adequate and is_large and start.better_fit_gradients < math.inf
+        if is_close and may_pass_if_converged:
             raise _FitFurtherError
-        return None
+        weighted = correct_gaussian(pool)
+        if weighted is None and may_pass_if_converged:
+            raise _FitFurtherError
+        return weighted
 
     def _mixture(self, modes: list[Mode]) -> Answer:
         self._gaussian = self._gaussian._replace(doubt="the Gaussian covers only one of several modes")
