@@ -33,6 +33,14 @@ class Guess(NamedTuple):
     """Of those coordinates."""
 
 
+class FarBelowError(Exception):
+    """A climb has gained so much that the Gaussian it began from was at another optimum, or on a plateau."""
+
+    def __init__(self, top: Tensor) -> None:
+        super().__init__()
+        self.top = top
+
+
 class Builder:
     """Makes conditional maps of one target.
 
@@ -40,17 +48,22 @@ class Builder:
         target: The posterior.
         conditional_sds: A guess at each coordinate's sd given all the others, from which the first fit starts.
         may_add_spreads: Whether to look once more for spreads, where a climb ends far from its start.
+        most_gain: The nats above its first fit at which a climb raises `FarBelowError`.
         seed: For the fits' draws.
         clock: It is checked between steps.
     """
 
-    def __init__(self, target: Target, conditional_sds: Tensor, may_add_spreads: bool, seed: int, clock: Clock) -> None:
+    def __init__(
+        self, target: Target, conditional_sds: Tensor, may_add_spreads: bool, most_gain: float, seed: int, clock: Clock
+    ) -> None:
         self._target = target
         self._conditional_sds = conditional_sds
         self._seed = seed
         self._clock = clock
         self._fits: ConditionalFits | None = None
         self._may_add_spreads = may_add_spreads
+        self._most_gain = most_gain
+        self._first_elbo: float | None = None
 
     def build(self, guess: Guess) -> ConditionalMap | None:
         """None if the fits fail, or if the map would cost too much."""
@@ -65,6 +78,10 @@ class Builder:
         directions = (root / root.diagonal()).mT
         steps = axes.first_steps(directions, root.diagonal())
         centre = axes.climb(fits, start, steps)
+        if self._first_elbo is None:
+            self._first_elbo = start.elbo
+        if centre.elbo > self._first_elbo + self._most_gain:
+            raise FarBelowError(fits.whole_mean(centre))
         self._conditional_sds = self._conditional_sds.masked_scatter(fits.free, centre.factor.conditional_sds())
         if self._may_add_spreads and centre is not start:
             self._may_add_spreads = False

@@ -7,6 +7,7 @@ chains promises a long run, plain chains under the fitted Gaussian get a pilot t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -99,6 +100,7 @@ class Follower:
         self._generator = make_generator(mode.mean.device, seed, "chains")
         self._centre = mode.mean
         self._num_drafts = 0
+        self._most_gain = math.inf
         self._weighted: Answer | None = None
         self._best: _Candidate | None = None
         self._latest: _Candidate | None = None
@@ -108,8 +110,13 @@ class Follower:
         """The coordinates to follow."""
         return find_spreads(self._target, self._mode.mean, self._mode.factor, self._generator, self._clock)
 
-    def pilot(self) -> float:
-        """Choose the means, and return the gradients that finishing would take."""
+    def pilot(self, most_gain: float = math.inf) -> float:
+        """Choose the means, and return the gradients that finishing would take.
+
+        Raises:
+            FarBelowError: If the conditional fits climb over `most_gain` nats.
+        """
+        self._most_gain = most_gain
         if len(self.spreads.indices):
             self._try_conditional()
         if self._has_weighted_answer():
@@ -163,7 +170,9 @@ class Follower:
 
     def _draft_of(self, followed: Tensor, point: Tensor, may_add_spreads: bool = True) -> _Draft | None:
         factor = self._mode.factor
-        builder = Builder(self._target, factor.conditional_sds(), may_add_spreads, self._seed, self._clock)
+        builder = Builder(
+            self._target, factor.conditional_sds(), may_add_spreads, self._most_gain, self._seed, self._clock
+        )
         return self._draft(builder, Guess(point, followed, factor.marginal_sds()[followed].square().diag()))
 
     def _draft(self, builder: Builder, guess: Guess) -> _Draft | None:

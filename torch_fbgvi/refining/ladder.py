@@ -12,13 +12,14 @@ from torch import Tensor
 
 from ..basics.clock import Clock, OutOfTimeError
 from ..basics.tensors import derive_seed, make_generator
+from ..conditional.build import FarBelowError
 from ..engine.target import Target
 from ..engine.verification import VERIFIED_DRAWS
 from ..families.draws import normal
 from ..potentials.base import Potential
 from ..sampling.adequacy import MANY_DIMS, MAX_ERROR, first_pool, judge
 from ..sampling.importance import Pool
-from ..solvers.modes import Mode, Modes, Survey, weigh_modes
+from ..solvers.modes import Mode, Modes, Survey, better_mode, weigh_modes
 from . import mixture
 from .answer import Answer
 from .following import Follower
@@ -34,12 +35,14 @@ class _Shortcuts:
     promising_share: float = 0.4
     strong_spread: float = 0.7
     """It is not examined if less than that share of its first draws is effective, and a spread scores this much."""
+    most_gain: float = 10.0
+    cheap_dim: int = 200
+    """A model up to this size is fitted again where the conditional fits climb by over that many nats."""
 
 
 SHORTCUTS = _Shortcuts()
 
 
-_NOT_GOOD_ENOUGH = "the Gaussian is not good enough"
 _STOPPED = {"interrupted": "it was interrupted", "max_seconds": "its time ran out"}
 FIT_FURTHER = "fit_further"
 """The status of a refinement that gave way, because a better fit is the cheaper next step."""
@@ -104,7 +107,12 @@ class _Ladder:
         self._follower = self._follower_of(self._potential, start.mode, self._seed)
         if answer := self._near_gaussian(self._follower):
             return answer
-        is_dearer_than_a_fit = self._follower.pilot() > start.better_fit_gradients
+        is_cheap_to_fit = self._potential.dim <= SHORTCUTS.cheap_dim
+        try:
+            needed = self._follower.pilot(SHORTCUTS.most_gain if is_cheap_to_fit else math.inf)
+        except FarBelowError as found:
+            return self._any_mode(self._potential, self._mode_near(found.top), self._seed)
+        is_dearer_than_a_fit = needed > start.better_fit_gradients
         if is_dearer_than_a_fit and start.mode.factor.family.misses_correlations:
             generator = make_generator(self._potential.device, self._seed, "prospects")
             if correlations_would_help(self._potential, start.mode, generator):
@@ -115,42 +123,51 @@ class _Ladder:
         """The Gaussian or its weighted draws, if either is good enough."""
         start = self._start
         pool = self._first_pool(self._potential, start.mode, self._seed)
-        is_promising = pool.weights.effective_draws >= SHORTCUTS.promising_share * len(pool)
-        if not is_promising and follower.spreads.strength >= SHORTCUTS.strong_spread:
-            self._gaussian = self._gaussian._replace(doubt=_NOT_GOOD_ENOUGH)
+        self._gaussian = self._gaussian._replace(doubt="the Gaussian is not good enough")
+        if _is_better_followed(pool, follower):
             return None
 
         adequacy = judge(pool, self._seed, self._clock)
         error = max(adequacy.errors.mean, adequacy.errors.log_sd)
-        self._gaussian = Answer("Gaussian", _NOT_GOOD_ENOUGH, {"error": error, "witness": adequacy.witness})
+        self._gaussian = self._gaussian._replace(evidence={"error": error, "witness": adequacy.witness})
         # Among many coordinates the largest error is mostly noise. Only a converged fit is given that excuse.
         is_large = self._potential.dim >= MANY_DIMS
-        believed_error = adequacy.errors.least if is_large else error
-        is_close = adequacy.adequate and believed_error <= SHORTCUTS.gaussian_share * MAX_ERROR
-        if is_close and (start.converged or not is_large):
+        allowed = SHORTCUTS.gaussian_share * MAX_ERROR
+        is_excusable = adequacy.adequate and is_large and adequacy.errors.least <= allowed
+        if (adequacy.adequate and error <= allowed) or (is_excusable and start.converged):
             estimate = None if pool.weights.collapsed else pool.log_evidence()
             return self._gaussian._replace(doubt="").with_log_evidence(estimate)
         may_pass_if_converged = adequacy.adequate and is_large and start.better_fit_gradients < math.inf
-        if is_close and may_pass_if_converged:
+        if is_excusable and may_pass_if_converged:
             raise _FitFurtherError
-        weighted = correct_gaussian(pool)
+        weighted = None if _is_better_followed(pool, follower) else correct_gaussian(pool)
         if weighted is None and may_pass_if_converged:
             raise _FitFurtherError
         return weighted
 
     def _mixture(self, modes: list[Mode]) -> Answer:
         self._gaussian = self._gaussian._replace(doubt="the Gaussian covers only one of several modes")
-        answers = []
-        for index, mode in enumerate(modes):
-            part = mixture.Part(self._potential, modes, index)
-            seed = derive_seed(self._seed, index)
-            answer = correct_gaussian(self._first_pool(part, mode, seed))
-            if answer is None:
-                follower = self._follower_of(part, mode, seed)
-                follower.pilot()
-                answer = follower.finish()
-            answers.append(answer)
+        answers = [
+            self._any_mode(mixture.Part(self._potential, modes, index), mode, derive_seed(self._seed, index))
+            for index, mode in enumerate(modes)
+        ]
         return mixture.join(answers, modes, self._seed)
+
+    def _any_mode(self, target: Target, mode: Mode, seed: int) -> Answer:
+        """Draws from around a Gaussian that cannot be the answer itself."""
+        if weighted := correct_gaussian(self._first_pool(target, mode, seed)):
+            return weighted
+        follower = self._follower_of(target, mode, seed)
+        if target is self._potential:  # The draws of one part of a mixture are no answer.
+            self._follower = follower
+        follower.pilot()
+        return follower.finish()
+
+    def _mode_near(self, point: Tensor) -> Mode:
+        """A fit from `point`, or the first one if that is no better."""
+        own = self._start.mode
+        found = Survey(point[None], point.new_zeros(1), point.new_ones(1), relabelled=False)
+        return better_mode(self._potential, own, found, self._seed, self._clock) or own
 
     def _follower_of(self, target: Target, mode: Mode, seed: int) -> Follower:
         bounded = functools.partial(_bounded, self._potential, mode.mean)
@@ -162,6 +179,11 @@ class _Ladder:
 
     def _best_so_far(self) -> Answer:
         return (self._follower and self._follower.best_so_far()) or self._gaussian
+
+
+def _is_better_followed(pool: Pool, follower: Follower) -> bool:
+    is_promising = pool.weights.effective_draws >= SHORTCUTS.promising_share * len(pool)
+    return not is_promising and follower.spreads.strength >= SHORTCUTS.strong_spread
 
 
 def cut_short(answer: Answer, status: str) -> Answer:

@@ -126,7 +126,7 @@ class Sampler:
             needed = self._transitions_needed()
             can_start_again = affordable > 2 * self.draws.length
             if can_start_again and (self._is_curable() or needed > SCHEDULE.retuning_ratio * self._transitions):
-                length = min(self._transitions // 2, needed + self.draws.length)
+                length = min(self._transitions // 4, needed + self.draws.length)
                 self._retune()
             elif needed:
                 length = min(needed, 2 * self.draws.length)
@@ -190,6 +190,7 @@ class Sampler:
 
     def _needs_smaller_steps(self) -> bool:
         can_shrink = self._caution + 1 < len(TUNING.acceptances) and self.chains.mean_steps < INTEGRATION.most_steps
+        is_too_dear = self._caution > 0 and self.gradients_per_draw() > TUNING.most_gradients_per_draw
         has_stopped_helping = self._caution > 1 and self.draws.divergent_share > self._earlier_divergent_share / 2
         # One divergence in a short round may be chance.
         return (
