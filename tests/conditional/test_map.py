@@ -148,6 +148,19 @@ def test_rows_are_independent_and_inputs_are_left_alone(name):
     torch.testing.assert_close(pulled[1:2], alone.pull(gradients[1:2]), atol=1e-3, rtol=1e-4)
 
 
+def test_a_knot_that_continues_a_walk_takes_one_evaluation():
+    fits, centre, _ = fitted("chain")
+    step = centre.mean.new_tensor([0.1, 0.1])
+    costs = []
+    knot = centre
+    for _ in range(4):
+        before = fits.target.num_gradients
+        knot = fits.moved(knot, step)
+        costs.append(fits.target.num_gradients - before)
+    assert costs[-1] == 2 * fits.pattern.least_pairs(fits.pattern.dim) < costs[0]
+    assert fits.target.gradients(fits.whole_mean(knot)[None])[0, fits.free].abs().max() < 1e-6
+
+
 def test_splines_are_exact_for_a_precision_and_straight_with_few_knots():
     many = torch.tensor([-2.0, -1.2, -0.3, 0.0, 0.6, 1.5], dtype=torch.float64)
     few = many[2:5]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .knots import ConditionalFits, Knot
+from .knots import ConditionalFits, Knot, log_sd_change
 
 
 @dataclass(frozen=True)
@@ -116,6 +116,6 @@ def _walk(fits: ConditionalFits, last: Knot, step: Tensor, highest: float) -> li
 
 def _growth(last: Knot, knot: Knot) -> float:
     """The factor on the spacing for the next knot."""
-    change = float(last.conditionals.relative_sds(knot.conditionals).log().abs().max())
+    change = log_sd_change(last, knot)
     most = 1.0 if abs(knot.elbo - last.elbo) > SPACING.steep_nats and knot.elbo < last.elbo else 2.0
     return max(0.5, min(most, SPACING.log_sd_change / max(change, 1e-9)))

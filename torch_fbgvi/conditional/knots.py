@@ -21,6 +21,7 @@ from ..families.sparse.elimination import Round
 from ..solvers.base import Iterate
 from ..solvers.descent import Descent, Search
 from ..solvers.metric import initial_metric
+from .extrapolation import polynomial_on_line
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class _Fitting:
     """Each wide sum adds up to two directions, and a knot needs more draws than it has directions."""
     sum_tolerance: float = 0.1
     """A direction that changes no log sd by this much is left out."""
+    foreseeable_change: float = 0.5
+    """Of a log sd over one step. Beyond it a polynomial is no better a start than the last knot."""
     final_gain: float = 0.2
     """A step that promises fewer nats than this is the last, and is taken unchecked."""
     first_steps: int = 40
@@ -87,23 +90,41 @@ class ConditionalFits:
         self._known.clear()
         mean = point[self.free]
         start = self._prepare(point, mean, Diagonal(conditional_sds[self.free]))
-        rough = self._fit(point, mean, start, FITTING.first_steps)
-        if rough is None or self._family is Dense:
-            return rough
-        # Sparse draws have the least noise under the factor that they were made for.
-        return self._fit(point, rough.mean, self._prepare(point, rough.mean, rough.factor), FITTING.later_steps)
+        knot = self._fit(point, mean, start, FITTING.first_steps)
+        if knot is not None and self._family is not Dense:
+            # Sparse draws have the least noise under the factor that they were made for.
+            knot = self._fit(point, knot.mean, self._prepare(point, knot.mean, knot.factor), FITTING.later_steps)
+        self._known[tuple(point[self.followed].tolist())] = knot
+        return knot
 
     def moved(self, knot: Knot, step: Tensor) -> Knot | None:
         """The fit at a `step` in the followed coordinates from `knot`."""
         anchor = knot.anchor.index_add(0, self.followed, step)
         key = tuple(anchor[self.followed].tolist())
         if key not in self._known:
-            self._known[key] = self._fit(anchor, knot.mean, knot.factor, FITTING.later_steps)
+            foreseen = self._foresee(knot, step)
+            found = None if foreseen is None else self._fit(anchor, *foreseen, FITTING.later_steps)
+            if found is None or not found.is_near:
+                found = self._fit(anchor, knot.mean, knot.factor, FITTING.later_steps)
+            self._known[key] = found
         return self._known[key]
 
     def whole_mean(self, knot: Knot) -> Tensor:
         """Of shape (d,)."""
         return knot.anchor.masked_scatter(self.free, knot.mean)
+
+    def _foresee(self, last: Knot, step: Tensor) -> tuple[Tensor, Factor] | None:
+        """A mean and a factor from the knots on this line, if there are others and their sds change slowly."""
+        knots = [last, *(knot for knot in self._known.values() if knot is not None and knot.is_near)]
+        values = torch.stack([knot.anchor[self.followed] for knot in knots])
+        terms = polynomial_on_line(values - values[0], step)
+        rates = [log_sd_change(last, knots[term.row]) / abs(term.place) for term in terms[1:]]
+        if not rates or max(rates) > FITTING.foreseeable_change:
+            return None
+        weights = last.mean.new_tensor([term.weight for term in terms])
+        means = torch.stack([knots[term.row].mean for term in terms], -1)
+        tensors = torch.stack([knots[term.row].factor.canonical().tensor for term in terms], -1)
+        return means @ weights, last.factor.like(tensors @ weights)
 
     def _prepare(self, anchor: Tensor, mean: Tensor, factor: Factor) -> Factor:
         """Choose the draws for the fits to come, and the directions of any sums. It returns `factor` in that family."""
@@ -142,6 +163,11 @@ class ConditionalFits:
         part = factor.sparse if isinstance(factor, LowRank) else factor
         conditionals = part if isinstance(part, Sparse) else _as_one_block(part, self.pattern)
         return Knot(anchor, iterate.mean, factor, conditionals, elbo)
+
+
+def log_sd_change(one: Knot, other: Knot) -> float:
+    """The largest among their conditionals."""
+    return float(one.conditionals.relative_sds(other.conditionals).log().abs().max())
 
 
 def find_pattern(target: Target, followed: Tensor, point: Tensor) -> Pattern | None:
