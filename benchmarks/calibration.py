@@ -28,7 +28,7 @@ SLOW_SECONDS = 10
 
 GROUPS = 12
 ROWS_A_GROUP = 6
-DAYS = 30
+DAYS = 20
 
 
 class Simulated(NamedTuple):
@@ -66,10 +66,19 @@ def logistic(rng):
 
 
 def volatility(rng):
-    """Returns whose log variance is an autoregression, written with a factor. The spread is that of its steps."""
+    """A chain whose prior keeps the spread of its steps away from zero."""
+    return _chain(rng, rng.lognormal(-1, 0.5), dist.LogNormal(-1.0, 0.5))
+
+
+def volatility_funnel(rng):
+    """A chain whose steps may have no spread at all, which so few days cannot rule out."""
+    return _chain(rng, abs(rng.normal(0, 0.5)), dist.HalfNormal(0.5))
+
+
+def _chain(rng, true_spread, spread_prior):
+    """Returns whose log variance is an autoregression, written with a factor."""
     true_centre = rng.normal(0, 1)
     true_memory = rng.beta(5, 1.5)
-    true_spread = abs(rng.normal(0, 1))
     states = [rng.normal(true_centre, 1)]
     for _ in range(DAYS - 1):
         states.append(rng.normal(true_centre + true_memory * (states[-1] - true_centre), true_spread))
@@ -78,7 +87,7 @@ def volatility(rng):
     def model():
         centre = pyro.sample("centre", dist.Normal(0.0, 1.0))
         memory = pyro.sample("memory", dist.Beta(5.0, 1.5))
-        spread = pyro.sample("spread", dist.HalfNormal(1.0))
+        spread = pyro.sample("spread", spread_prior)
         state = pyro.sample("state", dist.ImproperUniform(dist.constraints.real, (), (DAYS,)))
         moves = dist.Normal(centre + memory * (state[:-1] - centre), spread).log_prob(state[1:]).sum()
         pyro.factor("process", moves + dist.Normal(centre, 1.0).log_prob(state[0]))
@@ -88,7 +97,7 @@ def volatility(rng):
     return Simulated(model, true_spread)
 
 
-MODELS = {simulate.__name__: simulate for simulate in (logistic, volatility)}
+MODELS = {simulate.__name__: simulate for simulate in (logistic, volatility, volatility_funnel)}
 
 
 def rank(name, seed):
