@@ -120,3 +120,9 @@ def test_the_example_classifies_and_is_less_sure_away_from_the_data(float32, tmp
     assert names["accuracy"] > 0.85
     assert names["sd_far"] > names["sd_near"]
     assert (tmp_path / "network-uncertainty.png").exists()
+
+
+def test_the_first_steps_keep_to_lr_however_much_data_there_is():
+    network = mlp()
+    train(network, optimizer_for(network, num_data=10**7, lr=0.001), steps=20)
+    assert (flat(network) - flat(mlp())).abs().max() < 20 * 0.001

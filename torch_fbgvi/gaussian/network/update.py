@@ -32,7 +32,10 @@ class StepSettings:
     acceleration: float = 0.12
     """The reach grows by this share of the lead, so that a distant optimum takes logarithmic time."""
     largest_gradient: float = 10.0
-    """The mean's step takes a gradient as at most this many times its usual size."""
+    """The mean's step takes a gradient as at most this many times its noise. A low limit would discount rare events."""
+    warm_up: int = 150
+    """That limit starts at one, and rises by one in this many pairs. A new network's gradient is far above its noise,
+    and steps in proportion to it would wreck the network."""
     spike_allowance: float = 50.0
     """Squared usual sizes by which a whole gradient may exceed its norm before it is a spike. Without this, a weight in
     a small model would discount its own large draws, and understate its curvature."""
@@ -207,7 +210,7 @@ class Stepper:
         self._combine_gradients(gradients, scale)
         for chunk in self._chunks:
             chunk.state.gradient_square.copy_(chunk.half_sum.square())
-            _step_leading_point(chunk, chunk.state.gradient_variance(), lr)
+            _step_leading_point(chunk, chunk.state.gradient_variance(), state.num_pairs, lr)
         state.start_pair(is_fresh=True)
 
     def _keep_first_gradient(self, gradients: list[Tensor], scale: float) -> None:
@@ -234,7 +237,7 @@ class Stepper:
             noise = chunk.state.white * chunk.state.sd
             chunk.state.regression.add(noise, chunk.half_difference, variance)
             chunk.state.gradient_square.lerp_(chunk.half_difference.square(), 1 / memory)
-            _step_leading_point(chunk, variance, lr)
+            _step_leading_point(chunk, variance, state.num_pairs, lr)
 
         num_blocks, into_block = divmod(state.num_pairs, SETTINGS.block)
         if into_block == 0:
@@ -281,13 +284,14 @@ class Stepper:
             self.state.sd[bias].clamp_(max=SETTINGS.normalised_bias_sd * channel_sd)
 
 
-def _step_leading_point(chunk: Chunk, variance: Tensor, lr: float) -> None:
+def _step_leading_point(chunk: Chunk, variance: Tensor, num_pairs: int, lr: float) -> None:
     """The forward step. It overwrites `variance`.
 
     With a reach of one sd and little noise, it is the whitened step m - η sd² b, with the gain as η.
     """
     state = chunk.state
-    direction = variance.rsqrt_().mul_(chunk.half_sum).clamp_(-SETTINGS.largest_gradient, SETTINGS.largest_gradient)
+    limit = min(1 + num_pairs / SETTINGS.warm_up, SETTINGS.largest_gradient)
+    direction = variance.rsqrt_().mul_(chunk.half_sum).clamp_(-limit, limit)
     reach = state.sd.minimum(lr * chunk.prior_sd)
     reach.add_(state.lead.abs(), alpha=SETTINGS.acceleration * min(1.0, lr / SETTINGS.lr))
     state.lead.addcmul_(reach, direction, value=-SETTINGS.gain * SETTINGS.centre)
