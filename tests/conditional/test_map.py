@@ -8,6 +8,7 @@ import torch
 import torch_fbgvi as fbgvi
 from torch_fbgvi.basics.clock import Clock
 from torch_fbgvi.conditional import map as maps
+from torch_fbgvi.conditional import triangular
 from torch_fbgvi.conditional.axes import _along as along
 from torch_fbgvi.conditional.knots import ConditionalFits, find_pattern, find_sums
 from torch_fbgvi.conditional.splines import Splines
@@ -80,9 +81,11 @@ def test_the_models_cover_each_kind_of_structure():
     assert fitted("sums")[1].factor.family.rank == 2
 
 
+@pytest.mark.parametrize("blocks_per_row", [0, 10**6], ids=["substitution", "lapack"])
 @pytest.mark.parametrize("least_weight", [0.5, 1.02], ids=["free", "clamped"])
 @pytest.mark.parametrize("name", MODELS)
-def test_log_determinant_and_pull_match_finite_differences(name, least_weight, monkeypatch):
+def test_log_determinant_and_pull_match_finite_differences(name, least_weight, blocks_per_row, monkeypatch):
+    monkeypatch.setattr(triangular, "BLOCKS_PER_ROW", blocks_per_row)
     monkeypatch.setattr(maps, "LEAST_WEIGHT", least_weight)
     change = in_double_precision(name, monkeypatch)
     white, gradients = random(2, 3, len(change.origin), seed=1)

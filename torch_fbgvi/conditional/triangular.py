@@ -13,6 +13,9 @@ from torch import Tensor
 
 from ..families.sparse.layout import Layout
 
+# One step of a substitution, for all blocks at once, costs as much as LAPACK's calls for this many blocks.
+BLOCKS_PER_ROW = 50
+
 
 class _Stage(NamedTuple):
     """B blocks of k coordinates with p parents each."""
@@ -68,8 +71,7 @@ class _Solved(NamedTuple):
 
     shares: Tensor
     """(k, B n)."""
-    blocks: Tensor | None
-    """(B n, k, k), with a unit diagonal that is not stored."""
+    blocks: _Blocks | None
     cross: Tensor | None
     """(p, k, B n)."""
     parents: Tensor | None
@@ -93,8 +95,8 @@ class Solution:
             parents = self._values.index_select(0, stage.parents).view(len(cross), 1, -1)
             rows.addcmul_((cross * parents).sum(0), shares)
         if stage.width > 1:
-            blocks = (slopes[stage.own].view(-1, *rows.shape) * -shares).permute(2, 0, 1).contiguous()
-            _solve_blocks(blocks.mT, rows, upper=True)
+            blocks = _Blocks(slopes[stage.own].view(-1, *rows.shape) * shares)
+            blocks.solve(rows)
         return _Solved(shares, blocks, cross, parents)
 
     def pull(self, gradients: Tensor, by_slope: Tensor) -> None:
@@ -102,7 +104,7 @@ class Solution:
         for stage, (shares, blocks, cross, parents) in zip(self._stages, self._solved, strict=True):
             rows = _rows(stage, gradients)
             if blocks is not None:
-                _solve_blocks(blocks, rows, upper=False)
+                blocks.solve_adjoint(rows)
             scaled = rows * shares
             if blocks is not None:
                 torch.mul(_rows(stage, self._values)[:, None], scaled, out=by_slope[stage.own].view(-1, *rows.shape))
@@ -119,7 +121,30 @@ def _rows(stage: _Stage, columns: Tensor) -> Tensor:
     return columns[stage.places].view(stage.width, -1)
 
 
-def _solve_blocks(blocks: Tensor, rows: Tensor, upper: bool) -> None:
-    """In place, for blocks of shape (m, k, k) and rows of shape (k, m)."""
+class _Blocks:
+    """Solves in place within m blocks, for `slopes` of shape (k, k, m) and rows of shape (k, m)."""
+
+    def __init__(self, slopes: Tensor) -> None:
+        width, _, count = slopes.shape
+        self._slopes = slopes
+        has_few_blocks = count < BLOCKS_PER_ROW * width
+        self._matrices = slopes.neg().permute(2, 0, 1).contiguous() if has_few_blocks else None
+
+    def solve(self, rows: Tensor) -> None:
+        if self._matrices is not None:
+            _solve_matrices(self._matrices.mT, rows, upper=True)
+            return
+        for later in range(len(rows) - 1, 0, -1):
+            rows[:later].addcmul_(self._slopes[later, :later], rows[later])
+
+    def solve_adjoint(self, rows: Tensor) -> None:
+        if self._matrices is not None:
+            _solve_matrices(self._matrices, rows, upper=False)
+            return
+        for later in range(1, len(rows)):
+            rows[later:].addcmul_(self._slopes[later:, later - 1], rows[later - 1])
+
+
+def _solve_matrices(matrices: Tensor, rows: Tensor, upper: bool) -> None:
     columns = rows.mT[..., None]
-    columns.copy_(torch.linalg.solve_triangular(blocks, columns, upper=upper, unitriangular=True))
+    columns.copy_(torch.linalg.solve_triangular(matrices, columns, upper=upper, unitriangular=True))
