@@ -42,8 +42,10 @@ class _Economy:
     """A fit that is still far after these is left to the chains."""
     most_draws: int = 2**12
     dear_pairs: int = 200
+    """A family whose steps need more pairs of draws than this is not the first to be tried."""
     dear_rank: int = 16
-    """A family is not the first to be tried if its steps need more pairs than that, or its rank is above this."""
+    dear_entries: int = 8
+    """Nor is a low-rank one beyond that rank, or with this many entries for each coordinate in its sparse part."""
     steps_of_a_fit: int = 30
     """From which the cost of one is estimated."""
     checked_draws: int = 32
@@ -146,8 +148,11 @@ def _iterate(result: Result) -> Iterate:
 
 
 def _is_dear(family: Family, dim: int) -> bool:
-    has_high_rank = isinstance(family, Subspace) and family.planned_rank > ECONOMY.dear_rank
-    return has_high_rank or family.least_pairs(dim) > ECONOMY.dear_pairs
+    if isinstance(family, Subspace):
+        has_full_pattern = family.pattern.layout.size > ECONOMY.dear_entries * dim
+        if has_full_pattern or family.planned_rank > ECONOMY.dear_rank:
+            return True
+    return family.least_pairs(dim) > ECONOMY.dear_pairs
 
 
 def _full_family(potential: Potential) -> Family | None:

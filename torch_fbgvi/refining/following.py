@@ -111,7 +111,7 @@ class Follower:
         return find_spreads(self._target, self._mode.mean, self._mode.factor, self._generator, self._clock)
 
     def pilot(self, most_gain: float = math.inf) -> float:
-        """Choose the means, and return the gradients that finishing would take.
+        """Choose the means, and return the gradients that a better Gaussian could save: those of plain chains.
 
         Raises:
             FarBelowError: If the conditional fits climb over `most_gain` nats.
@@ -124,7 +124,7 @@ class Follower:
         if self._best is None or self._best.sampler.gradients_per_draw() > CHOICE.poor_gradients:
             self._try_plain_chains()
         assert self._best is not None
-        return self._best.sampler.gradients_needed()
+        return self._best.sampler.gradients_needed() if self._best.method == PLAIN_CHAINS else 0.0
 
     def finish(self) -> Answer:
         """Sample by the means that was chosen."""
@@ -190,7 +190,7 @@ class Follower:
         followed = change.followed
         self._centre = change.origin
         moments = pool.followed_trend()
-        if not _is_misplaced(*moments):
+        if pool.has_trend() and not _is_misplaced(*moments):
             moments = self._try_weights(pool)
             if self._has_weighted_answer():
                 return None

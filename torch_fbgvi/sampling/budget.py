@@ -36,7 +36,7 @@ class _Work:
     """The same where points run in parallel. It is a guess: nothing was measured on a GPU."""
     coordinate_bytes: int = 100
     """What the map and the integrator add for each coordinate."""
-    map_bytes: int = 12
+    map_bytes: int = 6
     """What a conditional map adds for each of its numbers."""
     draws_per_warm_up: float = 40.0
     """The transitions that all the chains need together, over those in one chain's warm-up."""

@@ -14,7 +14,7 @@ from .importance import CACHED_NUMBERS
 from .sampler import Sampler
 
 # Fresh draws of the normal. They cost about as much as a tenth of a short run.
-BRIDGE_DRAWS = 1024
+BRIDGE_DRAWS = 512
 # Where the log ratio of the two densities has a larger sd, their draws do not meet, and the estimate means nothing.
 MOST_SPREAD = 4.0
 LARGEST_ERROR = 0.5

@@ -47,6 +47,8 @@ class _Schedule:
 class _Tuning:
     acceptances: tuple[float, ...] = (0.86, 0.95, 0.985, 0.995)
     """The rates to adapt to. Each round with divergences moves on to the next."""
+    most_gradients_per_draw: float = 150.0
+    """Beyond this, it moves on only once. The answer then says that it diverged, in a fraction of the time."""
     first_path: float = 1.25 * QUARTER_TURN
     """A little past an independent draw, which makes up for rejections."""
     longest_path: float = 16 * QUARTER_TURN
@@ -192,13 +194,11 @@ class Sampler:
         can_shrink = self._caution + 1 < len(TUNING.acceptances) and self.chains.mean_steps < INTEGRATION.most_steps
         is_too_dear = self._caution > 0 and self.gradients_per_draw() > TUNING.most_gradients_per_draw
         has_stopped_helping = self._caution > 1 and self.draws.divergent_share > self._earlier_divergent_share / 2
-        # One divergence in a short round may be chance.
-        return (
-            can_shrink
-            and not has_stopped_helping
-            and self._diverges()
-            and (self.draws.num_divergences > 1 or not self._transitions_needed())
-        )
+        is_too_dear = self._caution > 0 and self.gradients_per_draw() > TUNING.most_gradients_per_draw
+        if not can_shrink or has_stopped_helping or is_too_dear:
+            return False
+        may_be_chance = self.draws.num_divergences == 1 and self._transitions_needed() > 0
+        return self._diverges() and not may_be_chance
 
     def _retune(self) -> None:
         if self._needs_smaller_steps():

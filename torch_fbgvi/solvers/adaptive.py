@@ -364,6 +364,8 @@ class AdaptiveSolver:
         """Whether the diagonal fit has slowed down, and is no longer cheap beside the steps that it could save."""
         if state.stage is not Stage.WARM_UP or state.search.length >= WARM_UP.crawling_length:
             return False
+        if state.family is families.Dense:  # Its own steps crawl too, where the sds have outgrown a funnel.
+            return False
         steps = len(state.objectives)
         pairs_of_family = state.family.least_pairs(self.potential.dim)
         return steps >= WARM_UP.steps_before_crawling and steps * WARM_UP.pairs >= WARM_UP.share * pairs_of_family
