@@ -4,6 +4,9 @@ Each of the intercept c, the slopes a and log s is known along every axis of t, 
 changes in log s add up. The changes in c and a are weighted first: the axis that makes a conditional much narrower
 decides it alone. Deep in a funnel an effect sits on its group's mean whatever the other spreads are, and a plain sum
 would miss that by many times its sd there. Any such map is valid, and a poor one costs only time.
+
+All these numbers are rows of one table, with a column for each knot. `splines` weights the columns, `triangular`
+solves for x, and `sums` then corrects any wide sums that a sparse chain cannot hold.
 """
 
 from __future__ import annotations
