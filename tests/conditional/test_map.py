@@ -10,6 +10,7 @@ from torch_fbgvi.basics.clock import Clock
 from torch_fbgvi.conditional import map as maps
 from torch_fbgvi.conditional import triangular
 from torch_fbgvi.conditional.axes import _along as along
+from torch_fbgvi.conditional.funnel import fit_floor
 from torch_fbgvi.conditional.knots import ConditionalFits, find_pattern, find_sums
 from torch_fbgvi.conditional.splines import Splines
 
@@ -75,6 +76,15 @@ def differences(change, white):
     return (above.points - below.points) / (2 * STEP), (above.log_determinant - below.log_determinant) / (2 * STEP)
 
 
+def assert_matches_differences(change, white, gradients):
+    mapped = change.forward(white)
+    pulled = mapped.pull(gradients)
+    for row in range(len(white)):
+        jacobian, of_determinant = differences(change, white[row])
+        assert mapped.log_determinant[row] == pytest.approx(float(jacobian.slogdet().logabsdet), abs=1e-5)
+        torch.testing.assert_close(pulled[row], jacobian @ gradients[row] - of_determinant, atol=1e-5, rtol=1e-5)
+
+
 def test_the_models_cover_each_kind_of_structure():
     assert [fitted(name)[1].factor.family.name for name in MODELS] == ["dense", "sparse", "sparse", "low_rank"]
     assert any(batch.shape[1] > batch.shape[2] > 1 for batch in fitted("blocks")[0].pattern.layout.batches)
@@ -90,12 +100,7 @@ def test_log_determinant_and_pull_match_finite_differences(name, least_weight, b
     change = in_double_precision(name, monkeypatch)
     white, gradients = random(2, 3, len(change.origin), seed=1)
     white[0, :2] = white.new_tensor([-4.6, 4.6])  # Beyond the knots.
-    mapped = change.forward(white)
-    pulled = mapped.pull(gradients)
-    for row in range(len(white)):
-        jacobian, of_determinant = differences(change, white[row])
-        assert mapped.log_determinant[row] == pytest.approx(float(jacobian.slogdet().logabsdet), abs=1e-5)
-        torch.testing.assert_close(pulled[row], jacobian @ gradients[row] - of_determinant, atol=1e-5, rtol=1e-5)
+    assert_matches_differences(change, white, gradients)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -149,6 +154,42 @@ def test_rows_are_independent_and_inputs_are_left_alone(name):
     torch.testing.assert_close(torch.stack([white, gradients]), before, equal_nan=True, atol=0, rtol=0)
     torch.testing.assert_close(mapped.points[1:2], alone.points, atol=1e-4, rtol=0)
     torch.testing.assert_close(pulled[1:2], alone.pull(gradients[1:2]), atol=1e-3, rtol=1e-4)
+
+
+@functools.cache
+def quiet_chain():
+    """An autoregression whose steps may have no spread."""
+    data = random(12)
+
+    def log_prob(x):
+        log_step, memory, states = x[0], x[1].sigmoid(), x[2:]
+        prior = log_step - log_step.exp().square() / 2 + normal(x[1]) + normal(states[0])
+        return prior + normal(states[1:] - memory * states[:-1], log_step) + normal((data - states) / 2)
+
+    point, followed = data.new_zeros(14), torch.arange(2)
+    target = fbgvi.from_log_prob(log_prob, point)
+    fits = ConditionalFits(target, followed, find_pattern(target, followed, point), 0, Clock(None))
+    centre = fits.centre(point.index_fill(0, followed[:1], -0.5), point + 0.3)
+    return fits, centre, [along(fits, centre, each, 0.5 * each) for each in torch.eye(2, dtype=torch.float64)]
+
+
+def test_a_chain_keeps_its_memory_deep_in_a_funnel():
+    white = random(100, 14)
+    white[:, 0] = -2.3
+
+    def spread_of_steps(floor):
+        points = maps.ConditionalMap(*quiet_chain(), floor).forward(white).points
+        return ((points[:, 3:] - points[:, 1:2].sigmoid() * points[:, 2:-1]) / points[:, :1].exp()).std()
+
+    assert spread_of_steps(None) > 3
+    assert spread_of_steps(fit_floor(*quiet_chain())) == pytest.approx(1.0, abs=0.1)
+
+
+def test_a_deepened_map_matches_finite_differences():
+    change = maps.ConditionalMap(*quiet_chain(), fit_floor(*quiet_chain()))
+    white, gradients = random(2, 3, 14, seed=4)
+    white[:, 0] = white.new_tensor([-2.0, -0.7, 1.0])
+    assert_matches_differences(change, white, gradients)
 
 
 def test_a_knot_that_continues_a_walk_takes_one_evaluation():

@@ -12,6 +12,7 @@ from ..basics.tensors import make_generator
 from ..engine.coordinates import Held
 from ..engine.target import Target
 from . import axes
+from .funnel import fit_floor
 from .knots import ConditionalFits, Knot, find_pattern, find_sums
 from .map import ConditionalMap
 from .spreads import SELECTION, find_spreads
@@ -61,6 +62,7 @@ class Builder:
         self._seed = seed
         self._clock = clock
         self._fits: ConditionalFits | None = None
+        self._latest: tuple[ConditionalFits, Knot, list[axes.Axis]] | None = None
         self._may_add_spreads = may_add_spreads
         self._most_gain = most_gain
         self._first_elbo: float | None = None
@@ -93,7 +95,14 @@ class Builder:
         centre, lines = axes.through_the_top(fits, centre, directions, steps)
         if any(len(line.knots) < 2 for line in lines):
             return None
+        self._latest = fits, centre, lines
         return ConditionalMap(fits, centre, lines)
+
+    def deepen(self) -> ConditionalMap | None:
+        """The latest map with further fits at the bottom of its funnel, or None if it has none or they fail."""
+        assert self._latest is not None
+        floor = fit_floor(*self._latest)
+        return None if floor is None else ConditionalMap(*self._latest, floor)
 
     def _fits_for(self, guess: Guess) -> ConditionalFits | None:
         if self._fits is None or not torch.equal(self._fits.followed, guess.followed):

@@ -182,8 +182,9 @@ def find_pattern(target: Target, followed: Tensor, point: Tensor) -> Pattern | N
     if dim > FITTING.most_dense:
         return None
     # Large sites come first, so that each effect is conditioned on the parameters that it shares with others.
+    # Within a site the last comes first, so that each state of a chain is conditioned on its past, as in its prior.
     sizes = torch.tensor(held.layout.sizes, device=held.device)
-    order = sizes.repeat_interleave(sizes).argsort(descending=True, stable=True)
+    order = sizes.repeat_interleave(sizes).argsort(stable=True).flip(0)
     edges = torch.triu_indices(dim, dim, 1, device=held.device)
     return Pattern(edges, dim, [Round(order[None], order.new_zeros(1, 0))])
 

@@ -5,23 +5,23 @@ changes in log s add up. The changes in c and a are weighted first: the axis tha
 decides it alone. Deep in a funnel an effect sits on its group's mean whatever the other spreads are, and a plain sum
 would miss that by many times its sd there. Any such map is valid, and a poor one costs only time.
 
-All these numbers are rows of one table, with a column for each knot. `splines` weights the columns, `triangular`
-solves for x, and `sums` then corrects any wide sums that a sparse chain cannot hold.
+All these numbers are rows of one `table`, with a column for each knot. `splines` weights the columns, `funnel` may
+add what the other axes still do at depth, and `triangular` solves for x. Last, `sums` corrects any wide sums.
 """
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..engine.coordinates import Mapped
 from .axes import Axis
+from .funnel import Floor, Funnel
 from .knots import ConditionalFits, Knot
 from .profiles import Profiles
 from .splines import Splines
 from .sums import Sums, has_sums
+from .table import Conditionals, tabulate
 from .triangular import Solution, Stages
 
 # The weights are one or more at every knot. This bounds what interpolation and extrapolation can make of them.
@@ -33,15 +33,6 @@ SINGLE_PRECISION_SDS = 1e3
 LARGEST_LOG_SD = 30.0
 
 
-class _Conditionals(NamedTuple):
-    """The first has a row for each slope, and the rest a row for each place. The first two are times the weights."""
-
-    slopes: Tensor
-    intercepts: Tensor
-    log_sds: Tensor
-    weights: Tensor
-
-
 class ConditionalMap:
     """Under the fits, all of its coordinates are standard normal. The followed ones become places on the axes.
 
@@ -49,6 +40,7 @@ class ConditionalMap:
         fits: What made the knots.
         centre: The knot that all the axes share.
         axes: The k lines through it. Their directions form a triangle with a unit diagonal.
+        floor: Further fits at the bottom of a funnel, if any.
 
     Attributes:
         followed: Their indices.
@@ -56,7 +48,7 @@ class ConditionalMap:
         size: The numbers that it works out for each point.
     """
 
-    def __init__(self, fits: ConditionalFits, centre: Knot, axes: list[Axis]) -> None:
+    def __init__(self, fits: ConditionalFits, centre: Knot, axes: list[Axis], floor: Floor | None = None) -> None:
         self.followed = fits.followed
         self.origin = fits.whole_mean(centre)
         self._directions = torch.stack([axis.direction for axis in axes], 1)
@@ -71,17 +63,21 @@ class ConditionalMap:
         self._place_of = free.new_zeros(len(self.origin)).index_copy_(0, free, stages.place_of)
 
         knots = [centre, *(knot for axis in axes for knot in axis.knots)]
-        parts = _tabulate(stages, knots)
+        parts = tabulate(stages, centre, knots[1:])
         self._sizes = [len(part) for part in parts]
         self._table = torch.cat(parts).to(_dtype_for(knots))
-        self.size = len(self._table)
+        self._funnel = None if floor is None else Funnel(stages, parts, centre, floor, self._table.dtype)
+        self.size = len(self._table) + (0 if self._funnel is None else self._funnel.size)
         self._sums = Sums(free, knots) if has_sums(centre) else None
 
     def forward(self, white: Tensor) -> Mapped:
         """The model's points for rows (t, z)."""
         places = self._profiles.forward(white.mT.index_select(0, self.followed))
         at_knots = self._splines.interpolate(places.values)
-        chain = _Chain(self._stages, self._conditionals(at_knots.weights), self._to_places(white))
+        knot_weights = at_knots.weights.to(self._table.dtype)
+        rows = self._table @ knot_weights
+        pull_funnel = None if self._funnel is None else self._funnel.add_to(rows, knot_weights)
+        chain = _Chain(self._stages, Conditionals(*rows.split(self._sizes)), self._to_places(white))
         offsets = self._to_rows(self._directions @ places.values, chain.offsets)
         log_determinant = places.slopes.log().sum(0) + chain.log_determinant
         corrected = None if self._sums is None else self._sums.forward(offsets, at_knots.weights)
@@ -93,16 +89,15 @@ class ConditionalMap:
             by_weight = torch.zeros_like(at_knots.weights)
             if corrected is not None:
                 gradients, by_weight = corrected.pull(gradients)
-            by_row = self._table.new_empty(self.size, len(white))
-            by_noise = chain.pull(self._to_places(gradients), _Conditionals(*by_row.split(self._sizes)))
+            by_row = torch.empty_like(rows)
+            by_noise = chain.pull(self._to_places(gradients), Conditionals(*by_row.split(self._sizes)))
+            if pull_funnel is not None:
+                by_weight = by_weight + pull_funnel(by_row)
             by_place = at_knots.pull(by_weight + self._table.mT @ by_row)
             by_place.addmm_(self._directions.mT, gradients.mT.index_select(0, self.followed))
             return self._to_rows(by_place.mul_(places.slopes).sub_(places.bends), by_noise)
 
         return Mapped(offsets.add_(self.origin), log_determinant, pull)
-
-    def _conditionals(self, knot_weights: Tensor) -> _Conditionals:
-        return _Conditionals(*(self._table @ knot_weights.to(self._table.dtype)).split(self._sizes))
 
     def _to_places(self, rows: Tensor) -> Tensor:
         columns = self._table.new_empty(rows.shape[::-1]).copy_(rows.mT)
@@ -116,7 +111,7 @@ class ConditionalMap:
 class _Chain:
     """The free coordinates of n points, with a row for each place. It uses up `conditionals` and `white`."""
 
-    def __init__(self, stages: Stages, conditionals: _Conditionals, white: Tensor) -> None:
+    def __init__(self, stages: Stages, conditionals: Conditionals, white: Tensor) -> None:
         self.log_determinant = conditionals.log_sds.sum(0)
         self._sds = conditionals.log_sds.exp_()
         self._weights = conditionals.weights
@@ -125,7 +120,7 @@ class _Chain:
         self.offsets = torch.addcmul(self._noise, conditionals.intercepts, self._shares)
         self._solution = Solution(stages, conditionals.slopes, self._shares, self.offsets)
 
-    def pull(self, gradients: Tensor, by: _Conditionals) -> Tensor:
+    def pull(self, gradients: Tensor, by: Conditionals) -> Tensor:
         """From ∇V, in place, to the gradient of V - `log_determinant` in `white`. `by` gets the other gradients."""
         self._solution.pull(gradients, by.slopes)
         torch.mul(gradients, self._shares, out=by.intercepts)
@@ -134,24 +129,6 @@ class _Chain:
         is_free = (self._weights - LEAST_WEIGHT).relu_().sign_()
         torch.sub(self._noise, self.offsets, out=by.weights).mul_(by.intercepts).mul_(is_free)
         return gradients.mul_(self._sds)
-
-
-def _tabulate(stages: Stages, knots: list[Knot]) -> _Conditionals:
-    """A column for the first knot, which is the centre, and then one for the change from it to each of the others."""
-    factors = [knot.conditionals for knot in knots]
-    sds = torch.stack([factor.pivots for factor in factors], 1)[stages.places].reciprocal()
-    log_sds = sds.log()
-    widening = log_sds - log_sds[:, :1]
-    # The ratio of precisions where that is large, and otherwise a smooth function that is never below one.
-    weights = (-2 * widening).exp() + 2 * widening
-    scales = weights * sds
-    slopes = -torch.stack([factor.tensor for factor in factors], 1)[stages.entries] * scales[stages.owners]
-    whitened = torch.stack([knot.conditionals.whiten(knot.mean - knots[0].mean) for knot in knots], 1)
-    intercepts = torch.zeros_like(sds).index_copy_(0, stages.place_of, whitened) * scales
-    parts = _Conditionals(slopes, intercepts, log_sds, weights)
-    for part in parts:
-        part[:, 1:] -= part[:, :1].clone()
-    return parts
 
 
 def _dtype_for(knots: list[Knot]) -> torch.dtype:

@@ -49,6 +49,9 @@ class _Choice:
     """The factor that those must then save. Their pilot flatters them, since it seldom enters a funnel."""
     most_steps: float = 24.0
     """A conditional map is dropped if its trajectories need more steps than this."""
+    largest_to_deepen: int = 10_000
+    lost_to_deepen: float = 0.002
+    """A map of up to that size gets fits at the bottom of its funnel if its first draws lose over this share."""
     most_builds: int = 4
     misplaced_sds: float = 1.0
     too_narrow: float = 1.5
@@ -182,7 +185,12 @@ class Follower:
             return None
         self._num_drafts += 1
         seed = derive_seed(self._seed, self._num_drafts)
-        return _Draft(builder, ConditionalPool.first(self._target, change, CHOICE.first_draws, seed, self._clock))
+        pool = ConditionalPool.first(self._target, change, CHOICE.first_draws, seed, self._clock)
+        may_deepen = change.size <= CHOICE.largest_to_deepen and _lost_share(pool) > CHOICE.lost_to_deepen
+        if may_deepen and (deeper := builder.deepen()):
+            other = ConditionalPool.first(self._target, deeper, CHOICE.first_draws, seed, self._clock)
+            pool = min(pool, other, key=_lost_share)
+        return _Draft(builder, pool)
 
     def _try_map(self, pool: ConditionalPool, is_last: bool) -> Guess | None:
         """Weight its draws, or run a pilot of chains. The result is where to build again, if that would help."""
@@ -242,6 +250,10 @@ class Follower:
     def _keep_if_best(self, candidate: _Candidate) -> None:
         if self._best is None or candidate.price() < self._best.price():
             self._best = candidate
+
+
+def _lost_share(pool: ConditionalPool) -> float:
+    return pool.lost_share() if pool.logs.isfinite().any() else 1.0
 
 
 def _is_misplaced(mean: Tensor, covariance: Tensor) -> bool:

@@ -1,0 +1,110 @@
+"""How the other axes act deep in a funnel.
+
+There the narrowing axis decides the conditionals alone, yet they are the prior's, and follow its other parameters:
+the states of a chain with no noise still obey its memory. So the other axes are fitted once more, from the deepest
+knot. What the map misses there is added to it, as far as the funnel has taken over each conditional.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .axes import Axis
+from .knots import ConditionalFits, Knot
+from .table import Conditionals, tabulate
+from .triangular import Stages
+
+# A funnel is an axis along which some conditional log sd falls by this much.
+LEAST_DEPTH = 2.0
+
+
+class Floor(NamedTuple):
+    """The fits at the bottom of a funnel. Columns count as in the map's table, where the centre comes first."""
+
+    side: list[int]
+    """The columns of the knots that lead down to it, of which the last is the deepest."""
+    columns: list[int]
+    """Those of the other axes."""
+    knots: list[Knot]
+    """For each of them, the fit at the same step from the deepest knot."""
+
+
+def fit_floor(fits: ConditionalFits, centre: Knot, axes: list[Axis]) -> Floor | None:
+    """None if there is no funnel or no other axis, or if a fit fails."""
+    knots = [centre, *(knot for axis in axes for knot in axis.knots)]
+    sides = _sides(centre, axes)
+
+    def depth(side: list[int]) -> float:
+        return -float(centre.conditionals.relative_sds(knots[side[-1]].conditionals).log().min()) if side else 0.0
+
+    deepest = max(range(len(sides)), key=lambda index: depth(sides[index]))
+    if len(axes) < 2 or depth(sides[deepest]) < LEAST_DEPTH:
+        return None
+    floor = Floor(sides[deepest], [], [])
+    for side in (side for index, side in enumerate(sides) if index // 2 != deepest // 2):
+        above, below = centre, knots[floor.side[-1]]
+        for column in side:
+            found = fits.moved(below, (knots[column].anchor - above.anchor)[fits.followed])
+            if found is None or not found.is_near:
+                return None
+            above, below = knots[column], found
+            floor.columns.append(column)
+            floor.knots.append(found)
+    return floor
+
+
+def _sides(centre: Knot, axes: list[Axis]) -> list[list[int]]:
+    """Two lists of columns for each axis, which lead away from the centre."""
+    sides = []
+    first = 1
+    for axis in axes:
+        middle = first + next(index for index, knot in enumerate(axis.knots) if knot is centre)
+        end = first + len(axis.knots)
+        sides += [list(range(middle - 1, first - 1, -1)), list(range(middle + 1, end))]
+        first = end
+    return sides
+
+
+class Funnel:
+    """Adds gates, which are interpolated along the funnel, times misses, which are interpolated along the other axes.
+
+    Args:
+        stages: The order of the rows.
+        table: The map's own.
+        centre: Its first knot.
+        floor: The fits that it is to match.
+        dtype: Of the map's work.
+    """
+
+    def __init__(self, stages: Stages, table: Conditionals, centre: Knot, floor: Floor, dtype: torch.dtype) -> None:
+        deep = floor.side[-1]
+        mapped = Conditionals(*(part[:, [0]] + part[:, [deep]] + part[:, floor.columns] for part in table))
+        fitted = Conditionals(*(part[:, :1] + part[:, 1:] for part in tabulate(stages, centre, floor.knots)))
+        rescaling = mapped.weights / fitted.weights
+        deep_weights = 1 + table.weights[:, [deep]]
+        slopes = (fitted.slopes * rescaling[stages.owners] - mapped.slopes) / deep_weights[stages.owners]
+        intercepts = (fitted.intercepts * rescaling - mapped.intercepts) / deep_weights
+        misses = torch.cat([slopes, intercepts, fitted.log_sds - mapped.log_sds])
+        excess = table.weights[:, floor.side]
+        gates = torch.cat([excess[stages.owners], excess, excess / (1 + excess)])
+
+        both = misses.new_zeros(2, len(misses), table.weights.shape[1])
+        both[0, :, floor.side] = gates
+        both[1, :, floor.columns] = misses
+        self._table = both.flatten(0, 1).to(dtype)
+        self.size = len(self._table)
+
+    def add_to(self, rows: Tensor, knot_weights: Tensor) -> Callable[[Tensor], Tensor]:
+        """Correct the `rows` of the map's table in place. The result takes a gradient in them to one in the weights."""
+        gates, misses = (self._table @ knot_weights).chunk(2)
+        rows[: len(gates)].addcmul_(gates, misses)
+
+        def pull(by_row: Tensor) -> Tensor:
+            by_product = by_row[: len(gates)]
+            return self._table.mT @ torch.cat([by_product * misses, by_product * gates])
+
+        return pull
