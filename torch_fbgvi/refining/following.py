@@ -205,6 +205,7 @@ class Follower:
         if _is_misplaced(*moments) and not is_last:
             return _guess_from_moments(change, *moments)
 
+        had_pilot = self._best is not None
         first = Preconditioner.of_marginal(change.origin, followed, *moments)
         latest = self._start(CONDITIONAL_CHAINS, change, first, followed, relative_work(self._target, change.size))
         if not latest.sampler.pilot(CHOICE.most_steps):
@@ -213,7 +214,9 @@ class Follower:
         draws = latest.sampler.draws
         white = draws.with_gradients()[0][:, followed]
         is_good = latest.sampler.gradients_per_draw() <= CHOICE.good_gradients
-        if is_good or not _is_misplaced(white.mean(0), white.mT.cov().view(len(followed), -1)):
+        # One axis has the same knots wherever it starts, and a second pilot that disagrees will not be the last.
+        can_improve = len(followed) > 1 and not had_pilot
+        if is_good or not can_improve or not _is_misplaced(white.mean(0), white.mT.cov().view(len(followed), -1)):
             return None
         return _guess_from_draws(draws.centre, draws.offsets().flatten(0, 1), followed)
 

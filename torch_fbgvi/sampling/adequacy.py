@@ -149,7 +149,7 @@ def _moved_errors(potential: Target, mean: Tensor, factor: Factor, seed: int, cl
         if chains.mean_steps > MOST_STEPS:
             return None
         move = chains.move(clock)
-        chains.adapt_step_size(move, WITNESS_ACCEPTANCE, gain=2 / (4 + index))
+        chains.adapt_step_size(move.acceptance, WITNESS_ACCEPTANCE, gain=2 / (4 + index))
         shadow = move.angle.cos()[:, None] * shadow + move.angle.sin()[:, None] * move.momentum
         if index >= FIRST_COUNTED:
             true, gaussian = (chains.position.points - mean) / sds, factor.color(shadow) / sds

@@ -43,7 +43,9 @@ class _Work:
     most_chains: int = 128
     most_calls: int = 20_000
     most_looped_calls: int = 8_000
-    most_bytes: int = 2**38
+    most_bytes: int = 2**36
+    fewest_calls: int = 3000
+    """A budget is never below this, whatever the bytes."""
 
 
 ACCURACY = _Accuracy()
@@ -78,7 +80,7 @@ def num_chains(target: Target) -> int:
 def most_calls(target: Target) -> int:
     """The budget of one set of chains."""
     most = WORK.most_looped_calls if target.cost.looped else WORK.most_calls
-    return min(most, max(1000, WORK.most_bytes // (num_chains(target) * _point_bytes(target))))
+    return min(most, max(WORK.fewest_calls, WORK.most_bytes // (num_chains(target) * _point_bytes(target))))
 
 
 def _point_bytes(target: Target) -> int:

@@ -132,9 +132,9 @@ class Chains:
         angle = num_steps * sizes * accepted
         return Transition(acceptance, error > INTEGRATION.divergence, energy, angle, first_momentum, num_steps)
 
-    def adapt_step_size(self, move: Transition, wanted_acceptance: float, gain: float) -> None:
+    def adapt_step_size(self, acceptances: Tensor, wanted_acceptance: float, gain: float) -> None:
         """Move the step size towards the one at which that share is accepted. A `gain` of one goes all the way."""
-        excess = _energy_error_sd(float(move.acceptance.mean())) / _energy_error_sd(wanted_acceptance)
+        excess = _energy_error_sd(float(acceptances.mean())) / _energy_error_sd(wanted_acceptance)
         change = min(max(excess**-0.5, INTEGRATION.least_change), INTEGRATION.most_change)
         self.step_size = min(INTEGRATION.largest_step_size, self.step_size * change**gain)
 

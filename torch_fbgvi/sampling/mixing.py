@@ -33,7 +33,7 @@ class Mixing(NamedTuple):
     slowest: int
     """The coordinate with the fewest effective draws."""
     correlation: float
-    """Between one of its draws and the next."""
+    """The highest of any coordinate, between one draw and the next."""
 
 
 def mixing(draws: Tensor) -> Mixing:
@@ -49,7 +49,9 @@ def mixing(draws: Tensor) -> Mixing:
     both = torch.cat([values, _standardized(values.abs())], 2)
     r_hat = _nested_r_hat(both).nan_to_num(torch.inf).max()
     drift = _drift(both, dim).nan_to_num(torch.inf).max().clamp(min=0)
-    return Mixing(float(effective), float(r_hat), float(drift), int(examined[slowest]), float(correlations[slowest]))
+    return Mixing(
+        float(effective), float(r_hat), float(drift), int(examined[slowest]), float(correlations.nan_to_num(1.0).max())
+    )
 
 
 def _standardized(series: Tensor) -> Tensor:

@@ -37,6 +37,11 @@ class _Schedule:
     """Few chains get a longer pilot, so that it has this many draws."""
     retuning_ratio: float = 4.0
     """Tuning again pays while the transitions still needed are this many times those made so far."""
+    patience: int = 1
+    telling_round: int = 48
+    """After that many retunings, a round this long can show that the budget will not be enough."""
+    consolation: float = 4.0
+    """The run then ends at this many times the draws that were wanted, which places the coordinates that do mix."""
     points_per_gradient: float = 3.0
     """What a step costs, beside one value of the model."""
     forgetting_times: float = 2.0
@@ -102,6 +107,7 @@ class Sampler:
         self._clock = clock
         self._report = report
         self._transitions = 0
+        self._retunings = 0
         self._caution = 0
         self._earlier_divergent_share = 1.0
         self._path = _PathSearch()
@@ -122,31 +128,33 @@ class Sampler:
         return True
 
     def finish(self) -> None:
-        """Go on until the draws are enough, or the budget is spent."""
-        while calls_left := max(0, budget.most_calls(self.chains.target) - self.chains.num_calls):
-            affordable = int(calls_left / self.chains.mean_steps)
+        """Go on until the draws are enough, or until the budget is spent or cannot be enough."""
+        # The pilot has measured the acceptance on more transitions than the warm-up could.
+        self.chains.adapt_step_size(self.draws.statistics()["acceptance_rate"], TUNING.acceptances[0], gain=1.0)
+        while affordable := self._transitions_affordable():
             needed = self._transitions_needed()
+            is_hopeless = self._retunings >= SCHEDULE.patience and needed > affordable and not self._is_drifting()
             can_start_again = affordable > 2 * self.draws.length
-            if can_start_again and (self._is_curable() or needed > SCHEDULE.retuning_ratio * self._transitions):
+            if is_hopeless and self.draws.length >= SCHEDULE.telling_round:
+                self._advance(min(affordable, self._transitions_for_most_coordinates()))
+                return
+            if can_start_again and not is_hopeless and (self._is_curable() or self._is_slow()):
                 length = min(self._transitions // 4, needed + self.draws.length)
                 self._retune()
             elif needed:
                 length = min(needed, 2 * self.draws.length)
             else:
                 return
-            self._advance(max(SCHEDULE.least_round - self.draws.length, SCHEDULE.settling, min(length, affordable)))
+            shortest = max(SCHEDULE.least_round - self.draws.length, SCHEDULE.settling)
+            self._advance(max(shortest, min(length, affordable)))
 
     def gradients_needed(self) -> float:
         """What `finish` would cost at the present rate."""
         return self._transitions_needed() * self.chains.mean_steps * len(self.chains)
 
     def gradients_per_draw(self) -> float:
-        """For each effective one, in the latest stretch."""
-        found = self.mixing()
-        transitions = self.draws.length * len(self.chains) / found.effective_draws
-        # A short stretch counts each chain as a draw, even if it has hardly moved.
-        by_correlation = (1 + found.correlation) / max(1 - found.correlation, 1e-3)
-        return self.chains.mean_steps * max(transitions, by_correlation)
+        """For each effective one. On a short stretch, the correlation tells that better than their count does."""
+        return self.chains.mean_steps * self._correlation_time()
 
     def keep_best(self) -> bool:
         """After an interruption, go back to the last stretch if it was longer. False if there is too little of any."""
@@ -176,6 +184,26 @@ class Sampler:
         shortfall = wanted / self.mixing().effective_draws
         return math.ceil(self.draws.length * (1.05 * shortfall - 1)) if shortfall > 1 else 0
 
+    def _transitions_affordable(self) -> int:
+        calls_left = budget.most_calls(self.chains.target) - self.chains.num_calls
+        return max(0, int(calls_left / self.chains.mean_steps))
+
+    def _transitions_for_most_coordinates(self) -> int:
+        draws = SCHEDULE.consolation * budget.wanted_draws(self.chains.target)
+        return max(0, math.ceil(draws / len(self.chains)) - self.draws.length)
+
+    def _correlation_time(self) -> float:
+        correlation = max(self.mixing().correlation, 0.0)
+        return (1 + correlation) / max(1 - correlation, 1e-3)
+
+    def _is_slow(self) -> bool:
+        """Whether so much is still to do that better tuning would repay a new start."""
+        expected = budget.wanted_draws(self.chains.target) * self._correlation_time() / len(self.chains)
+        return min(expected, self._transitions_needed()) > SCHEDULE.retuning_ratio * self._transitions
+
+    def _is_drifting(self) -> bool:
+        return self.mixing().drift > VERDICT.most_drift
+
     def _diverges(self) -> bool:
         hidden_share = self.draws.num_divergences / self.mixing().effective_draws
         return hidden_share > VERDICT.most_hidden and self.draws.divergent_share > VERDICT.harmless_divergent
@@ -184,7 +212,7 @@ class Sampler:
         found = self.mixing()
         correlation_time = self.draws.length * len(self.chains) / found.effective_draws
         too_soon = self._transitions - self.draws.length < SCHEDULE.forgetting_times * correlation_time
-        return too_soon or found.drift > VERDICT.most_drift
+        return too_soon or self._is_drifting()
 
     def _is_curable(self) -> bool:
         """Whether the draws have a fault that more warm-up or a smaller step can remove."""
@@ -205,6 +233,7 @@ class Sampler:
             self._caution += 1
             self._earlier_divergent_share = self.draws.divergent_share
         self.chains.path = self._path.next(self.chains, self.mixing().correlation)
+        self._retunings += 1
         self._learn()
         self._settle(max(SCHEDULE.settling, self._transitions // 8))
         self._start_again()
@@ -226,7 +255,7 @@ class Sampler:
         for index in range(length):
             move = self.chains.move(self._clock)
             if adapting:
-                self.chains.adapt_step_size(move, TUNING.acceptances[self._caution], gain=2 / (2 + index))
+                self.chains.adapt_step_size(move.acceptance, TUNING.acceptances[self._caution], gain=2 / (2 + index))
             self.draws.add(self.chains.position, move)
             self._transitions += 1
             self._report(rate * self.draws.length)
