@@ -18,7 +18,7 @@ lint: $(VENV)/dev.installed
 	$(VENV)/bin/lint-imports --no-cache --no-logo
 	$(RUN) .ci/circles.py
 
-figures: $(VENV)/plot.installed $(VENV)/arviz.installed
+figures: $(VENV)/demo.installed $(VENV)/plot.installed $(VENV)/arviz.installed
 	$(RUN) -m benchmarks.paper_figures
 	$(RUN) -m benchmarks.page_figures
 

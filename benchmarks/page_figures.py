@@ -1,7 +1,8 @@
-"""Redraw the pictures of the pages whose own code makes them."""
+"""Redraw the pictures of the pages whose own code, or an example, makes them."""
 
 import os
 import re
+import runpy
 import shutil
 import tempfile
 from pathlib import Path
@@ -17,6 +18,7 @@ def main():
         for page in PAGES:
             blocks = re.findall(r"^```python\n(.*?)^```", (DOCS / page).read_text(encoding="utf-8"), re.M | re.S)
             exec(compile("\n".join(blocks), page, "exec"), {})
+        runpy.run_path(str(DOCS.parent / "examples" / "classifier.py"))
         os.chdir(start)
         for picture in Path(folder).glob("*.png"):
             shutil.copy(picture, DOCS / "images")

@@ -2,6 +2,7 @@
 
 Given a few coordinates t, such as spreads, correlations and the memory of a chain, the rest of a multilevel or
 time-series posterior is nearly Gaussian. `spreads` finds t from the density. `knots` fits the Gaussian of the rest
-with FB-GVI at a few values of each, `splines` interpolates between those, and `map` turns the result into coordinates
-in which the funnels are gone. A sampler in those coordinates is exact, however rough the fits are.
+with FB-GVI at one value of t, `axes` chooses those values, and `profiles` turns their ELBOs into q(t). `map`
+interpolates between the knots, which gives coordinates without funnels. `build` does all that in order, and `pool`
+weights draws through the map. Chains in its coordinates are exact, however rough the fits are.
 """

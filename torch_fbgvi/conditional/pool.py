@@ -5,16 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
 from ..basics.clock import Clock
 from ..engine.target import Target
 from ..families import Diagonal
 from ..sampling.importance import Pool, Proposal, Weighted
 from .map import ConditionalMap
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
-from typing_extensions import Self
 
 from ..basics.clock import Clock
 from ..basics.errors import FitError, warn
@@ -20,6 +19,9 @@ from ..engine.verification import VERIFIED_DRAWS
 from ..families import Factor
 from ..families.draws import MIN_PAIRS, normal
 from ..potentials.base import Potential
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 # Above this Pareto shape, importance sampling needs more draws than anyone can afford.
 MAX_K_HAT = 0.7
