@@ -185,6 +185,19 @@ def test_a_chain_keeps_its_memory_deep_in_a_funnel():
     assert spread_of_steps(fit_floor(*quiet_chain())) == pytest.approx(1.0, abs=0.1)
 
 
+def test_a_longer_chain_with_a_funnel_needs_no_sampler():
+    data = random(60)
+
+    def log_prob(x):
+        log_step, memory, states = x[0], x[1].sigmoid(), x[2:]
+        prior = log_step - log_step.exp().square() / 2 + normal(x[1] - 1) + normal(states[0])
+        return prior + normal(states[1:] - memory * states[:-1], log_step) + normal((data - states) / 2)
+
+    answer = fbgvi.infer(fbgvi.from_log_prob(log_prob, data.new_zeros(62)), seed=0, progress=False)
+    assert answer.reliable
+    assert answer.method == "conditional Gaussian and importance sampling"
+
+
 def test_a_deepened_map_matches_finite_differences():
     change = maps.ConditionalMap(*quiet_chain(), fit_floor(*quiet_chain()))
     white, gradients = random(2, 3, 14, seed=4)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -12,8 +13,8 @@ from ..basics.tensors import make_generator
 from ..engine.coordinates import Held
 from ..engine.target import Target
 from . import axes
-from .funnel import fit_floor
-from .knots import ConditionalFits, Knot, find_pattern, find_sums
+from .funnel import fit_floor, has_funnel
+from .knots import ConditionalFits, Knot, find_pattern, find_sums, one_block
 from .map import ConditionalMap
 from .spreads import SELECTION, find_spreads
 
@@ -42,6 +43,15 @@ class FarBelowError(Exception):
         self.top = top
 
 
+class _Frame(NamedTuple):
+    """What a map was made of."""
+
+    fits: ConditionalFits
+    centre: Knot
+    lines: list[axes.Axis]
+    first_steps: Tensor
+
+
 class Builder:
     """Makes conditional maps of one target.
 
@@ -62,7 +72,7 @@ class Builder:
         self._seed = seed
         self._clock = clock
         self._fits: ConditionalFits | None = None
-        self._latest: tuple[ConditionalFits, Knot, list[axes.Axis]] | None = None
+        self._latest: _Frame | None = None
         self._may_add_spreads = may_add_spreads
         self._most_gain = most_gain
         self._first_elbo: float | None = None
@@ -95,14 +105,31 @@ class Builder:
         centre, lines = axes.through_the_top(fits, centre, directions, steps)
         if any(len(line.knots) < 2 for line in lines):
             return None
-        self._latest = fits, centre, lines
+        self._latest = _Frame(fits, centre, lines, steps)
         return ConditionalMap(fits, centre, lines)
 
-    def deepen(self) -> ConditionalMap | None:
-        """The latest map with further fits at the bottom of its funnel, or None if it has none or they fail."""
+    def deepened(self) -> Iterator[ConditionalMap]:
+        """Versions of the latest map with further fits at the bottom of its funnel, if any, the cheapest first."""
         assert self._latest is not None
-        floor = fit_floor(*self._latest)
-        return None if floor is None else ConditionalMap(*self._latest, floor)
+        if has_funnel(self._latest.centre, self._latest.lines):
+            yield from _with_floor(self._latest)
+            # At that depth a chain is hard to fit or to interpolate in any order but that of time.
+            yield from _with_floor(self._as_one_block(self._latest))
+
+    def _as_one_block(self, frame: _Frame) -> _Frame | None:
+        """The same axes with dense fits, if that is a change and the model is small enough."""
+        followed, point = frame.fits.followed, frame.fits.whole_mean(frame.centre)
+        pattern = None if frame.fits.is_one_block else one_block(self._target, followed, point)
+        if pattern is None:
+            return None
+        fits = ConditionalFits(self._target, followed, pattern, self._seed, self._clock)
+        centre = fits.centre(point, self._conditional_sds)
+        if centre is None:
+            return None
+        directions = torch.stack([line.direction for line in frame.lines])
+        centre, lines = axes.through_the_top(fits, centre, directions, frame.first_steps)
+        is_usable = all(len(line.knots) > 1 for line in lines) and has_funnel(centre, lines)
+        return _Frame(fits, centre, lines, frame.first_steps) if is_usable else None
 
     def _fits_for(self, guess: Guess) -> ConditionalFits | None:
         if self._fits is None or not torch.equal(self._fits.followed, guess.followed):
@@ -119,6 +146,12 @@ class Builder:
         generator = make_generator(held.device, self._seed, "more spreads")
         found = find_spreads(held, centre.mean, centre.factor, generator, self._clock)
         return fits.free.nonzero()[found.indices[: SELECTION.most_followed - len(fits.followed)], 0]
+
+
+def _with_floor(frame: _Frame | None) -> Iterator[ConditionalMap]:
+    """Its map, unless a fit fails."""
+    if frame is not None and (floor := fit_floor(frame.fits, frame.centre, frame.lines)):
+        yield ConditionalMap(frame.fits, frame.centre, frame.lines, floor)
 
 
 def _without_weak_correlations(covariance: Tensor) -> Tensor:

@@ -33,17 +33,17 @@ class Floor(NamedTuple):
     """For each of them, the fit at the same step from the deepest knot."""
 
 
+def has_funnel(centre: Knot, axes: list[Axis]) -> bool:
+    """Whether there is a funnel, and another axis that could act in it."""
+    return len(axes) > 1 and max(_depths(centre, axes)) >= LEAST_DEPTH
+
+
 def fit_floor(fits: ConditionalFits, centre: Knot, axes: list[Axis]) -> Floor | None:
-    """None if there is no funnel or no other axis, or if a fit fails."""
+    """At the end of the axis that narrows most. None if a fit fails."""
     knots = [centre, *(knot for axis in axes for knot in axis.knots)]
     sides = _sides(centre, axes)
-
-    def depth(side: list[int]) -> float:
-        return -float(centre.conditionals.relative_sds(knots[side[-1]].conditionals).log().min()) if side else 0.0
-
-    deepest = max(range(len(sides)), key=lambda index: depth(sides[index]))
-    if len(axes) < 2 or depth(sides[deepest]) < LEAST_DEPTH:
-        return None
+    depths = _depths(centre, axes)
+    deepest = depths.index(max(depths))
     floor = Floor(sides[deepest], [], [])
     for side in (side for index, side in enumerate(sides) if index // 2 != deepest // 2):
         above, below = centre, knots[floor.side[-1]]
@@ -55,6 +55,12 @@ def fit_floor(fits: ConditionalFits, centre: Knot, axes: list[Axis]) -> Floor | 
             floor.columns.append(column)
             floor.knots.append(found)
     return floor
+
+
+def _depths(centre: Knot, axes: list[Axis]) -> list[float]:
+    """The largest fall of a conditional log sd at each end of each axis."""
+    ends = [axis.knots[end] for axis in axes for end in (0, -1)]
+    return [-float(centre.conditionals.relative_sds(knot.conditionals).log().min()) for knot in ends]
 
 
 def _sides(centre: Knot, axes: list[Axis]) -> list[list[int]]:

@@ -69,6 +69,7 @@ class ConditionalFits:
         followed: Indices, of shape (k,).
         free: A mask of the other coordinates.
         pattern: The order of the conditionals, and what each depends on.
+        is_one_block: Whether each depends on all later ones.
     """
 
     def __init__(
@@ -81,8 +82,8 @@ class ConditionalFits:
         self._seed = seed
         self._clock = clock
         self._known: dict[tuple[float, ...], Knot | None] = {}
-        is_one_block = len(self.pattern.rounds) == 1 and len(self.pattern.rounds[0].nodes) == 1
-        self._family: Family = Dense if is_one_block and structure is self.pattern else structure
+        self.is_one_block = len(self.pattern.rounds) == 1 and len(self.pattern.rounds[0].nodes) == 1
+        self._family: Family = Dense if self.is_one_block and structure is self.pattern else structure
         self._pairs: Pairs
 
     def centre(self, point: Tensor, conditional_sds: Tensor) -> Knot | None:
@@ -179,6 +180,13 @@ def find_pattern(target: Target, followed: Tensor, point: Tensor) -> Pattern | N
         pattern = Pattern.find(held, most_entries)
         if pattern is not None and pattern.layout.size <= most_entries:
             return pattern
+    return one_block(target, followed, point)
+
+
+def one_block(target: Target, followed: Tensor, point: Tensor) -> Pattern | None:
+    """The pattern that couples all the other coordinates, or None if they are too many."""
+    held = Held(target, _others(followed, target.dim), point)
+    dim = held.dim
     if dim > FITTING.most_dense:
         return None
     # Large sites come first, so that each effect is conditioned on the parameters that it shares with others.

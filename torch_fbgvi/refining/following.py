@@ -52,6 +52,8 @@ class _Choice:
     largest_to_deepen: int = 10_000
     lost_to_deepen: float = 0.002
     """A map of up to that size gets fits at the bottom of its funnel if its first draws lose over this share."""
+    lost_if_cured: float = 0.5
+    """Dearer fits are tried until the loss has fallen by this factor."""
     most_builds: int = 4
     misplaced_sds: float = 1.0
     too_narrow: float = 1.5
@@ -186,10 +188,12 @@ class Follower:
         self._num_drafts += 1
         seed = derive_seed(self._seed, self._num_drafts)
         pool = ConditionalPool.first(self._target, change, CHOICE.first_draws, seed, self._clock)
-        may_deepen = change.size <= CHOICE.largest_to_deepen and _lost_share(pool) > CHOICE.lost_to_deepen
-        if may_deepen and (deeper := builder.deepen()):
+        lost = _lost_share(pool) if change.size <= CHOICE.largest_to_deepen else 0.0
+        for deeper in builder.deepened() if lost > CHOICE.lost_to_deepen else ():
             other = ConditionalPool.first(self._target, deeper, CHOICE.first_draws, seed, self._clock)
             pool = min(pool, other, key=_lost_share)
+            if _lost_share(pool) < CHOICE.lost_if_cured * lost:
+                break
         return _Draft(builder, pool)
 
     def _try_map(self, pool: ConditionalPool, is_last: bool) -> Guess | None:
