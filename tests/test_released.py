@@ -159,6 +159,12 @@ def test_answers_that_the_second_release_pickled_whole():
     exact.assert_site(counts.refine(seed=0, progress=False), "rate", 12 / 4, 12**0.5 / 4)
 
 
+@pytest.mark.parametrize(("module", "name"), [("posterior.refined", "Refined"), ("potentials.matrices", "LogCholesky")])
+def test_a_moved_class_that_no_file_here_names(module, name):
+    reference = f"ctorch_fbgvi.{module}\n{name}\n.".encode()  # How a pickle names a class.
+    assert pickle.loads(reference).__name__ == name
+
+
 THIRD = DATA / "format-3"
 
 

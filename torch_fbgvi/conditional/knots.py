@@ -20,7 +20,7 @@ from ..families.sparse import Pattern, Sparse
 from ..families.sparse.elimination import Round
 from ..solvers.base import Iterate
 from ..solvers.descent import Descent, Search
-from ..solvers.metric import initial_metric
+from ..solvers.parameter_metric import initial_metric
 from .extrapolation import polynomial_on_line
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..basics.clock import Clock
 from ..engine.target import Target
 from ..families import Factor
-from ..families.draws import normal
+from ..families.normal_draws import normal
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..families.sparse.layout import Layout
+from ..families.sparse.storage import Layout
 
 # One step of a substitution, for all blocks at once, costs as much as LAPACK's calls for this many blocks.
 BLOCKS_PER_ROW = 50

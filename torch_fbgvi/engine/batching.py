@@ -17,9 +17,9 @@ from torch import Tensor
 
 from ..basics.errors import warn
 from ..basics.tensors import CPU, list_tensors, map_tensors
-from .batchable import batchable
 from .calls import attempt, try_out, user_code
 from .randomness import seeded_on_demand
+from .vmap_stand_ins import batchable
 
 
 @dataclass(frozen=True)

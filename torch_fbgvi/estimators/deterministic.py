@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..basics.errors import InputError, check_count
 from ..families import Expectations, from_plain
-from ..families.draws import gauss_hermite
+from ..families.normal_draws import gauss_hermite
 from ..potentials.base import Potential
 from ..potentials.closed_form import ClosedFormPotential
 from .base import Estimator

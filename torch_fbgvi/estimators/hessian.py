@@ -10,7 +10,7 @@ from torch import Tensor
 from ..basics.errors import FitError, InputError, check_count
 from ..basics.tensors import make_generator, working_dtype
 from ..families import Dense, Expectations, Matrix, from_plain
-from ..families.draws import normal
+from ..families.normal_draws import normal
 from ..gaussian import GaussianVariational
 from ..potentials.base import Potential
 from .base import Estimator

@@ -12,7 +12,7 @@ from torch.nn import Module
 from ..basics.errors import InputError, check_count
 from ..engine.target import Target
 from ..families import Expectations, Factor, Pairs, from_plain
-from ..families.draws import MIN_PAIRS
+from ..families.normal_draws import MIN_PAIRS
 from ..gaussian import GaussianVariational
 from ..potentials.base import Potential
 from .base import Estimator

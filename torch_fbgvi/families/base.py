@@ -12,7 +12,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from .draws import BLOCK_NUMBERS
+from .normal_draws import BLOCK_NUMBERS
 
 # The largest step size along a flat axis. It lets an sd grow eightfold in a step.
 MAX_STEP_SIZE = 64.0

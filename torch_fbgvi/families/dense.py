@@ -11,8 +11,8 @@ from ..basics.errors import TooLargeError
 from ..basics.memory import available_bytes
 from ..basics.tensors import working_dtype
 from .base import Factor, Key, Pairs, Spectrum
-from .draws import MIN_PAIRS, SPARE_PAIRS, low_discrepancy_normal
 from .matrix import Matrix
+from .normal_draws import MIN_PAIRS, SPARE_PAIRS, low_discrepancy_normal
 
 # float64 matrices of d by d that a fit holds at its peak, draws included.
 FIT_MATRICES = 32

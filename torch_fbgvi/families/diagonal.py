@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .base import Factor, Key, Pairs, Spectrum
 from .dense import Dense
-from .draws import MIN_PAIRS, latin_hypercube, next_prime
 from .matrix import Matrix
+from .normal_draws import MIN_PAIRS, latin_hypercube, next_prime
 
 # With fewer pairs, rescaling each coordinate to unit variance thins the tails enough to bias the optimizer.
 MIN_STANDARDIZED_PAIRS = 8

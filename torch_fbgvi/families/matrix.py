@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .base import Factor, Spectrum
-from .draws import balanced, normal
+from .normal_draws import balanced, normal
 
 _ROOT_2 = math.sqrt(2)
 

@@ -17,8 +17,8 @@ from ..basics.errors import InputError, TooLargeError
 from ..basics.tensors import make_generator, ordinary_modes, resolve_seed
 from ..engine.target import RANDOM_DENSITY
 from ..families import Diagonal, Family
-from ..families.draws import normal
 from ..families.low_rank import Subspace
+from ..families.normal_draws import normal
 from ..posterior import Posterior, Refined, files
 from ..posterior.files import Result
 from ..potentials.base import Potential, check_potential

@@ -1,6 +1,6 @@
 """The Gaussian as a torch module, and the optimizer that updates it in place."""
 
-from .module import GaussianVariational
 from .optimizer import FBGVIOptimizer
+from .variational import GaussianVariational
 
 __all__ = ["FBGVIOptimizer", "GaussianVariational"]

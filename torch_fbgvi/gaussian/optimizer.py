@@ -15,8 +15,8 @@ from torch import nn
 from ..basics.errors import InputError, check_count, check_positive
 from ..families.step import DEFAULT_LR
 from . import stepping
-from .module import GaussianVariational
 from .network import NetworkTraining, PriorSd
+from .variational import GaussianVariational
 
 _WEIGHT_DECAY = (
     "The prior is the weight decay already, so weight_decay would count it twice. Leave it out, and set prior_sd: "

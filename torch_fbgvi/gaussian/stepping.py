@@ -15,9 +15,9 @@ from ..basics.errors import FitError, InputError
 from ..basics.tensors import ordinary_modes, working_dtype
 from ..families.step import Trust, plain_step, preconditioned_step
 from .guards import count_skipped_step, lightning_group_weight, warn_once
-from .module import GaussianVariational
 from .pace import Pace
 from .tally import Gradients
+from .variational import GaussianVariational
 
 _ONE_DRAW = "One draw cannot tell a distant mean from too wide a q, so a cold start may stall. Use q(2) or more."
 _ALTERED = (

@@ -11,7 +11,7 @@ from ..basics.clock import Clock
 from ..basics.errors import FitError, warn
 from ..basics.tensors import make_generator
 from ..families import Family
-from ..families.draws import normal
+from ..families.normal_draws import normal
 from ..fitting.methods import MAX_STEPS, TOLERANCE
 from ..potentials.base import Potential
 from ..solvers.adaptive import MAX_DRAWS, AdaptiveSolver, Stage

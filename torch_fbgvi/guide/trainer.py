@@ -26,13 +26,13 @@ from ..potentials.base import Potential
 from ..solvers.base import Iterate, Outcome
 from ..solvers.start import START_SD
 from .backward import Feedback
-from .budget import Budget
 from .comparison import Comparison
 from .natural_gradient import NaturalGradient
 from .own_model import OwnModel, has_random_partner
 from .solving import Solving
 from .source import Source
 from .tracking import Tracker, num_tracking_draws
+from .work_budget import Budget
 
 # Up to this dimension, steps on the loss's gradient alone are dense. Beyond it they would cost more than the script's.
 MOST_DENSE = 256

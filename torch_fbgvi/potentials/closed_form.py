@@ -15,7 +15,7 @@ from ..basics.tensors import as_float_tensor
 from ..engine.layout import Latent, Layout
 from ..engine.model import Term
 from ..families import Expectations, from_plain
-from ..families.draws import gauss_hermite
+from ..families.normal_draws import gauss_hermite
 from ..gaussian import GaussianVariational
 from .base import Potential
 from .variables import UNNAMED

@@ -23,7 +23,7 @@ from ..engine.calls import (
     user_code,
 )
 from ..engine.model import Term
-from ..families.draws import normal
+from ..families.normal_draws import normal
 from .base import Potential
 from .variables import Variables
 

@@ -20,7 +20,7 @@ from torch.distributions.constraints import (
 from ..basics.errors import InputError, check_count
 from ..basics.tensors import as_float_tensor
 from ..engine.layout import Latent, Layout, quoted
-from .matrices import LogCholesky
+from .matrix_bijections import LogCholesky
 
 UNNAMED = "x"
 """The name, in tables and messages, of a variable that the user gave as a bare tensor."""

@@ -1,7 +1,7 @@
 """Drawing the new entries of latents given the factors and the data that bear on them.
 
 A series that is written with a factor needs this: the prior of its next level alone says nothing of the last. Each
-posterior draw has a conditional distribution of its own. The continuous entries are drawn from it by `conditional_hmc`,
+posterior draw has a conditional distribution of its own. The continuous entries are drawn from it by `new_entries_hmc`,
 with the discrete ones summed out, and the discrete ones are then drawn exactly. The kept latents are not updated.
 """
 
@@ -23,10 +23,10 @@ from ..potentials.pyro.scoring import entry_mask, log_joint, site_log_prob
 from ..potentials.pyro.sites import Site, is_discrete, is_factor, jacobian_terms, subsampled_axes
 from ..potentials.pyro.supports import support_of
 from ..potentials.variables import bijection
-from . import conditional_hmc
-from .conditional_fit import fit_roughly, refined_draws
+from . import new_entries_hmc
 from .discrete_draws import draw_discrete
 from .fitted import FittedModel
+from .new_entries_fit import fit_roughly, refined_draws
 from .plan import Plan
 from .probe import Probe
 from .repeating import Values
@@ -82,7 +82,7 @@ class _Conditional:
         gaussian = fit_roughly(functools.partial(self.log_density, first), self.layout)
         if not kept:
             return refined_draws(gaussian, self.fit.num_draws)
-        return conditional_hmc.draw(self.log_density, kept, gaussian, self.fit.num_draws)
+        return new_entries_hmc.draw(self.log_density, kept, gaussian, self.fit.num_draws)
 
     def informed_values(self, values: Values) -> Values:
         """The continuous latents at `values[_POINT]`, and a draw of the discrete ones given those."""

@@ -13,9 +13,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..basics.tensors import list_tensors, map_tensors
-from ..engine.batchable import batchable
 from ..engine.batching import join
 from ..engine.calls import try_out
+from ..engine.vmap_stand_ins import batchable
 from ..potentials.pyro.run import Block
 from ..potentials.pyro.sites import Site, site_shape, subsampled_axes
 from ..potentials.pyro.subsampling import SubsampledPlate

@@ -15,7 +15,7 @@ from ..basics.tensors import derive_seed, make_generator
 from ..conditional.build import FarBelowError
 from ..engine.target import Target
 from ..engine.verification import VERIFIED_DRAWS
-from ..families.draws import normal
+from ..families.normal_draws import normal
 from ..potentials.base import Potential
 from ..sampling.adequacy import MANY_DIMS, MAX_ERROR, first_pool, judge
 from ..sampling.importance import Pool

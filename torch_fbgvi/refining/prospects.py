@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 
 from ..engine.target import Target
-from ..families.draws import normal
+from ..families.normal_draws import normal
 from ..solvers.modes import Mode
 
 NUM_PROBES = 16

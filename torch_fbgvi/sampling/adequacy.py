@@ -13,7 +13,7 @@ from ..basics.tensors import make_generator
 from ..engine.coordinates import Transformed
 from ..engine.target import Target
 from ..families import Factor
-from ..families.draws import normal
+from ..families.normal_draws import normal
 from .hmc import Chains
 from .importance import CACHED_NUMBERS, KEPT_NUMBERS, Pool, Proposal
 from .preconditioner import Affine, Preconditioner

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..basics.clock import Clock
 from ..engine.coordinates import Transformed
-from ..families.draws import normal
+from ..families.normal_draws import normal
 from .importance import CACHED_NUMBERS
 from .sampler import Sampler
 

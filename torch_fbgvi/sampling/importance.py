@@ -17,7 +17,7 @@ from ..basics.tensors import CPU, make_generator
 from ..engine.target import Target
 from ..engine.verification import VERIFIED_DRAWS
 from ..families import Factor
-from ..families.draws import MIN_PAIRS, normal
+from ..families.normal_draws import MIN_PAIRS, normal
 from ..potentials.base import Potential
 
 if TYPE_CHECKING:

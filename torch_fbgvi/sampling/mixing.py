@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..families.draws import BLOCK_NUMBERS
+from ..families.normal_draws import BLOCK_NUMBERS
 
 # The chains form this many groups, and those of a group share their start.
 SUPERCHAINS = 8

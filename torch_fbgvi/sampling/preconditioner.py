@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..engine.coordinates import Mapped
 from ..families import Factor
-from ..families.draws import normal
+from ..families.normal_draws import normal
 
 
 @dataclass(frozen=True)

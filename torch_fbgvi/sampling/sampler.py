@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..basics.clock import Clock
 from ..engine.coordinates import Transformed
-from ..families.draws import normal
+from ..families.normal_draws import normal
 from . import budget
 from .draws import Draws
 from .hmc import INTEGRATION, QUARTER_TURN, Chains

@@ -20,11 +20,11 @@ from ..basics.tensors import derive_seed, make_generator
 from ..engine.target import Target
 from ..estimators import Estimator, Stein
 from ..families import Diagonal, Family
-from ..families.draws import normal
+from ..families.normal_draws import normal
 from . import causes, checkpoint, secants
 from .base import Iterate, Outcome, gap
 from .descent import Descent, Point, Proposal, Search
-from .metric import initial_metric
+from .parameter_metric import initial_metric
 from .start import cold_start
 from .stopping import Reading, Record, StopRule
 

@@ -23,7 +23,7 @@ from ..families.base import MAX_STEP_SIZE
 from ..families.step import Move, whitened_step
 from . import secants
 from .base import Iterate
-from .metric import update_metric
+from .parameter_metric import update_metric
 
 # A ray search tries the multiples 2^-6 to 2^6 of the mean's step, in one call of the model.
 RAY_POWER = 6

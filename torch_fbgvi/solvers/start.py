@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..basics.tensors import make_generator, working_dtype
 from ..engine.target import Target
-from ..families.draws import normal
+from ..families.normal_draws import normal
 
 # The sd to start with. A narrow start sees the local Hessian, and rarely meets a non-finite point.
 START_SD = 0.01

@@ -14,7 +14,7 @@ from .kernels import Kernels
 from .program import Program
 from .pruning import needed_steps, without_repeats
 from .recorder import PointAxis, Step, record, traits_of
-from .rows import in_blocks
+from .row_blocks import in_blocks
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from ...basics.tensors import make_generator
 from ..base import Factor, Key, Pairs, Spectrum
 from ..dense import scale_tril_of
 from ..distribution import FactoredNormal
-from ..draws import MIN_PAIRS, normal
-from ..sparse.draws import matched
+from ..normal_draws import MIN_PAIRS, normal
+from ..sparse.matched_draws import matched
 from .algebra import TwoParts, identity, orthonormalize
-from .couples import coupled_cross, coupled_pairs
 from .spectrum import Estimated, Split, felt
+from .split_draws import coupled_cross, coupled_pairs
 
 
 class LowRank(TwoParts):

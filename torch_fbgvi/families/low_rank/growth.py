@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..base import Factor, Key, Probe
-from .discovery import TEST, Hessian, NotFiniteError, Sketch, Surroundings, left_out
+from .directions import TEST, Hessian, NotFiniteError, Sketch, Surroundings, left_out
 from .factor import LowRank
 from .family import Limits, Subspace
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...basics.ragged import distinct
 from ...basics.tensors import working_dtype
 from ..base import Family
-from ..draws import MIN_PAIRS, SPARE_PAIRS
+from ..normal_draws import MIN_PAIRS, SPARE_PAIRS
 from ..sparse import Pattern
 from ..sparse.elimination import Round
 

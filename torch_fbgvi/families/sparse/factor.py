@@ -13,10 +13,10 @@ from ...basics.tensors import make_generator
 from ..base import Factor, Key, Pairs, Spectrum
 from ..dense import scale_tril_of
 from ..distribution import FactoredNormal
-from ..draws import MIN_PAIRS, balanced, normal
-from .draws import matched, matched_pairs
-from .layout import gather
+from ..normal_draws import MIN_PAIRS, balanced, normal
+from .matched_draws import matched, matched_pairs
 from .pivots import Pivots, factorize
+from .storage import gather
 from .triangle import Triangle
 
 

@@ -13,7 +13,7 @@ from ...basics.memory import available_bytes
 from ...basics.ragged import distinct
 from ...basics.tensors import make_generator
 from ..base import Factor, Probe
-from ..draws import BLOCK_NUMBERS, normal
+from ..normal_draws import BLOCK_NUMBERS, normal
 from .elimination import Round, eliminate
 from .factor import Sparse
 from .graph import Graph

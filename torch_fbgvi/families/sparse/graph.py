@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ..base import Family
-from ..draws import MIN_PAIRS, SPARE_PAIRS
+from ..normal_draws import MIN_PAIRS, SPARE_PAIRS
 from .elimination import Round
-from .layout import Layout
 from .regression import Regression
+from .storage import Layout
 
-# A coordinate with this many neighbours is a hub. See `draws.matched_pairs`.
+# A coordinate with this many neighbours is a hub. See `matched_draws.matched_pairs`.
 HUB_DEGREE = 128
 
 

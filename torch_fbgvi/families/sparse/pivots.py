@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..base import MAX_STEP_SIZE, Factor, Spectrum, jko_scales
-from .layout import times
+from .storage import times
 from .triangle import Triangle
 
 _ROOT_2 = math.sqrt(2)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...basics.ragged import alike, padded, starts_of
-from .layout import Layout, add_scattered, gather, parts
+from .storage import Layout, add_scattered, gather, parts
 
 # Nested groups need a turn for each level.
 MAX_TURNS = 8

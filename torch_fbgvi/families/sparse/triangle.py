@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ...basics.tensors import working_dtype
 from ..base import Factor
-from ..draws import BLOCK_NUMBERS, MIN_PAIRS
+from ..normal_draws import BLOCK_NUMBERS, MIN_PAIRS
 from .graph import Graph
-from .layout import add_gathered, add_scattered, times
+from .storage import add_gathered, add_scattered, times
 
 
 class Block(NamedTuple):

@@ -16,7 +16,7 @@ from ...basics.errors import FitError, InputError, check_count, check_positive
 from ...basics.tensors import derive_seed, make_generator, ordinary_modes, resolve_seed
 from ...families import from_plain
 from ..guards import count_skipped_step, lightning_group_weight, warn_once
-from ..module import GaussianVariational
+from ..variational import GaussianVariational
 from . import update
 from .gradients import BypassCheck, GradientRecord, Reading
 from .injection import Injector

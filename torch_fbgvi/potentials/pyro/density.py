@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...engine.batchable import batchable
 from ...engine.layout import Layout
 from ...engine.model import Term
+from ...engine.vmap_stand_ins import batchable
 from .checks import bounds_kept
 from .run import Block, Program, Run
 from .scoring import log_jacobian, log_joint

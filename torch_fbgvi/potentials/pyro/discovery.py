@@ -19,7 +19,7 @@ from ...basics.errors import FBGVIError, InputError
 from ...basics.tensors import list_tensors, make_generator, map_tensors, working_dtype
 from ...engine.calls import failing_operation, is_numerical, may_be_numerical, succeeds, try_out
 from ...engine.layout import Latent, Layout, quoted
-from ...families.draws import normal
+from ...families.normal_draws import normal
 from . import checks
 from .density import Density
 from .discrete import choose_enumeration

@@ -14,7 +14,7 @@ from torch.distributions.constraints import real
 
 from ...basics.errors import InputError
 from ...basics.tensors import CPU, list_tensors, make_generator
-from ...families.draws import normal
+from ...families.normal_draws import normal
 from ..log_prob import START_SPREADS, TRIES_PER_SPREAD
 from . import checks
 from .dependence import Dependence

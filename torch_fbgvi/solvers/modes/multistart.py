@@ -19,7 +19,7 @@ from ...basics.clock import Clock
 from ...basics.tensors import make_generator
 from ...engine.calls import try_out
 from ...families import Factor
-from ...families.draws import normal
+from ...families.normal_draws import normal
 from ...potentials.base import Potential
 
 

@@ -6,7 +6,7 @@ from pyro import poutine
 from pyro.infer.reparam import LatentStableReparam, StableReparam, SymmetricStableReparam
 from torch.testing import assert_close
 
-from torch_fbgvi.engine.batchable import batchable
+from torch_fbgvi.engine.vmap_stand_ins import batchable
 
 
 def multinomial(x):

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..engine.calls import attempt
-from .conditional_fit import RoughFit, warn_of_draws
+from .new_entries_fit import RoughFit, warn_of_draws
 from .repeating import Values, draws_in_a_chunk, quiet_vmap
 
 LogDensity = Callable[[Values, Tensor], Tensor]

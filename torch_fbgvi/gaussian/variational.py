@@ -13,7 +13,7 @@ from .. import families
 from ..basics.errors import FitError, InputError, check_count
 from ..basics.tensors import CPU, as_float_tensor, check_device, make_generator, resolve_seed, working_dtype
 from ..families import Expectations, Factor, Family
-from ..families.draws import normal
+from ..families.normal_draws import normal
 from . import tally
 
 

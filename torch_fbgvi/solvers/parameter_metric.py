@@ -11,7 +11,7 @@ from torch import Tensor
 from ..basics.tensors import make_generator
 from ..families import Dense, Diagonal, Matrix
 from ..families.base import MAX_STEP_SIZE
-from ..families.draws import normal
+from ..families.normal_draws import normal
 
 
 @dataclass(frozen=True)

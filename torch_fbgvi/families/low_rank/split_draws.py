@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..base import Key, Pairs
-from ..sparse.draws import pairs_in_blocks
+from ..sparse.matched_draws import pairs_in_blocks
 from .algebra import TwoParts
 
 # Numbers in one block of couples.

@@ -14,7 +14,7 @@ from ..basics.clock import Clock
 from ..basics.errors import FBGVIError, InputError, warn
 from ..basics.tensors import make_generator, resolve_seed
 from ..engine.layout import Layout, quoted
-from ..families.draws import normal
+from ..families.normal_draws import normal
 from ..potentials.base import Potential
 from ..potentials.log_prob import LogProbPotential
 from ..potentials.variables import Variables

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ...basics.tensors import make_generator
 from ..base import Factor, Key, Probe
-from ..draws import BLOCK_NUMBERS, normal
+from ..normal_draws import BLOCK_NUMBERS, normal
 from ..sparse.triangle import Triangle
 from .algebra import TwoParts, orthonormalize
 from .spectrum import sparse_part

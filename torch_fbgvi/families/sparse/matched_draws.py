@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ...basics.tensors import make_generator
 from ..base import Key, Pairs
-from ..draws import normal
-from .layout import add_gathered, gather, parts, times
+from ..normal_draws import normal
 from .regression import least_squares
+from .storage import add_gathered, gather, parts, times
 from .triangle import Triangle
 
 # Numbers in one block of draws. A regression needs a whole block at once, and holds about six such tensors.
