@@ -1,4 +1,4 @@
-"""The families of Gaussians, behind the verbs of `Factor`. Nothing outside this folder names a structure's class."""
+"""The families of Gaussians, behind the verbs of `Factor`. `choice` picks one for a model."""
 
 from __future__ import annotations
 

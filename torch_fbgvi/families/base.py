@@ -1,4 +1,4 @@
-"""The verbs that every family of Gaussians offers. Nothing outside this folder knows which family it holds."""
+"""The verbs that every family of Gaussians offers. The solvers and the samplers work through these."""
 
 from __future__ import annotations
 
