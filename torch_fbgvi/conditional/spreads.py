@@ -35,6 +35,8 @@ class _Selection:
     """Each costs about ten fits, and makes the sum of their separate effects less accurate."""
     most_rejections: int = 4
     small_site: int = 12
+    unbounded_discount: float = 0.2
+    """One of a few effects can outscore their spread, until that is held. So constrained latents go first."""
     large_site_discount: float = 0.5
     """In a product σz, both factors score alike. The one from a small site serves all the entries of the other."""
 
@@ -50,8 +52,15 @@ class Spreads(NamedTuple):
     """The highest of their scores, or zero."""
 
 
-def find_spreads(target: Target, mean: Tensor, factor: Factor, generator: torch.Generator, clock: Clock) -> Spreads:
-    """Judged around the Gaussian N(`mean`, L Lᵀ)."""
+def find_spreads(
+    target: Target,
+    mean: Tensor,
+    factor: Factor,
+    generator: torch.Generator,
+    clock: Clock,
+    bounded: Tensor | None = None,
+) -> Spreads:
+    """Judged around the Gaussian N(`mean`, L Lᵀ). `bounded` masks the coordinates of constrained latents."""
     is_small = target.dim <= SELECTION.small_dim and not target.cost.looped
     least_score = SELECTION.least_score_if_small if is_small else SELECTION.least_score
     white = normal(SELECTION.pairs_if_small if is_small else SELECTION.pairs, target.dim, generator, mean.dtype)
@@ -65,9 +74,10 @@ def find_spreads(target: Target, mean: Tensor, factor: Factor, generator: torch.
     while len(followed) < min(SELECTION.most_followed, target.dim // 2) and rejections < SELECTION.most_rejections:
         clock.check()
         scores = preference * _score(factor.color(_without(bends, held))) / variances.sqrt()
-        score, index = scores.nan_to_num(0.0, 0.0, 0.0).max(0)
-        if score < least_score:
+        scores = scores.nan_to_num(0.0, 0.0, 0.0).where(scores >= least_score, 0.0)
+        if not scores.any():
             break
+        index = (scores if bounded is None else scores.where(bounded, SELECTION.unbounded_discount * scores)).argmax()
         preference[index] = 0.0
         direction = _without(factor.pull(torch.zeros_like(mean).index_fill_(0, index, 1.0)), held)
         direction = direction / direction.norm()

@@ -7,10 +7,10 @@ chains promises a long run, plain chains under the fitted Gaussian get a pilot t
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -98,7 +98,7 @@ class Follower:
     ) -> None:
         self._target = target
         self._mode = mode
-        self._bounded = bounded
+        self._bounded = functools.cache(bounded)
         self._seed = seed
         self._clock = clock
         self._progress = progress
@@ -110,10 +110,11 @@ class Follower:
         self._best: _Candidate | None = None
         self._latest: _Candidate | None = None
 
-    @cached_property
+    @functools.cached_property
     def spreads(self) -> Spreads:
         """The coordinates to follow."""
-        return find_spreads(self._target, self._mode.mean, self._mode.factor, self._generator, self._clock)
+        mean, factor, *_ = self._mode
+        return find_spreads(self._target, mean, factor, self._generator, self._clock, self._bounded())
 
     def pilot(self, most_gain: float = math.inf) -> float:
         """Choose the means, and return the gradients that a better Gaussian could save: those of plain chains.
