@@ -38,6 +38,8 @@ class _Shortcuts:
     most_gain: float = 10.0
     cheap_dim: int = 200
     """A model up to this size is fitted again where the conditional fits climb by over that many nats."""
+    hopeless_log_sd: float = 5.0
+    """A larger one has no evidence to weigh modes by, if the log weights of its diagonal fit spread this much."""
 
 
 SHORTCUTS = _Shortcuts()
@@ -90,17 +92,40 @@ class _Ladder:
 
     def run(self) -> tuple[Answer, str]:
         try:
-            self._progress.stage("other modes")
-            modes = weigh_modes(self._potential, self._start.mode, self._start.survey, self._seed, self._clock)
-            with self._potential.doubled():
-                answer = self._mixture(modes.modes) if len(modes.modes) > 1 else self._single()
+            answer = self._mode_by_mode() if self._can_weigh_modes() else self._all_at_once()
         except _FitFurtherError:
             return self._best_so_far(), FIT_FURTHER
         except (KeyboardInterrupt, OutOfTimeError) as error:
             status = "max_seconds" if isinstance(error, OutOfTimeError) else "interrupted"
             return cut_short(self._best_so_far(), status), status
-        answer = _with_survey(answer, modes)
         return answer, "unreliable" if answer.doubt else "converged"
+
+    def _can_weigh_modes(self) -> bool:
+        mode = self._start.mode
+        if self._potential.dim <= SHORTCUTS.cheap_dim or not mode.factor.family.misses_correlations:
+            return True
+        return self._first_pool(self._potential, mode, self._seed).weights.log_sd <= SHORTCUTS.hopeless_log_sd
+
+    def _mode_by_mode(self) -> Answer:
+        modes = self._modes()
+        with self._potential.doubled():
+            answer = self._mixture(modes.modes) if len(modes.modes) > 1 else self._single()
+        return _with_survey(answer, modes)
+
+    def _all_at_once(self) -> Answer:
+        """Other modes can only cast doubt on these draws, so they are looked for last, if there is none yet."""
+        with self._potential.doubled():
+            answer = self._single()
+        if answer.doubt:
+            return answer
+        modes = self._modes()
+        if len(modes.modes) > 1:
+            answer = answer._replace(doubt="there are several modes, which a diagonal Gaussian cannot weigh")
+        return _with_survey(answer, modes)
+
+    def _modes(self) -> Modes:
+        self._progress.stage("other modes")
+        return weigh_modes(self._potential, self._start.mode, self._start.survey, self._seed, self._clock)
 
     def _single(self) -> Answer:
         start = self._start

@@ -40,7 +40,7 @@ class _Schedule:
     patience: int = 1
     telling_round: int = 48
     """After that many retunings, a round this long can show that the budget will not be enough."""
-    consolation: float = 4.0
+    consolation: float = 5.0
     """The run then ends at this many times the draws that were wanted, which places the coordinates that do mix."""
     points_per_gradient: float = 3.0
     """What a step costs, beside one value of the model."""
