@@ -8,9 +8,8 @@ from typing import Any
 
 import pyro.distributions as dist
 import torch
-from pyro.distributions.util import broadcast_shape, sum_rightmost
+from pyro.distributions.util import sum_rightmost
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from ...engine.layout import Layout
 from ...engine.replay import is_recording
@@ -18,6 +17,7 @@ from .enumeration import sum_out
 from .run import Block, Run
 from .sites import Site, core, is_data, jacobian_terms, tensors_in
 from .supports import support_of, unwrap
+from .totals import compact, total_log_prob
 
 # Below this many rows, the short cut in `_log_prob` saves less than its own slicing costs.
 MIN_SHARED_ROWS = 32
@@ -65,7 +65,7 @@ def _log_prob(fn: Any, value: Tensor) -> Tensor:
         return sum_rightmost(_log_prob(fn.base_dist, value), fn.reinterpreted_batch_ndims)
     if type(fn) is not dist.Normal or fn.scale.numel() < MIN_SHARED_ROWS or 0 not in fn.scale.stride():
         return fn.log_prob(value)
-    scale = _compact(fn.scale)
+    scale = compact(fn.scale)
     scores = (value - fn.loc) * (math.sqrt(0.5) / scale)
     return -(scale.log() + math.log(2 * math.pi) / 2) - scores * scores
 
@@ -94,34 +94,10 @@ def site_log_prob(site: Site, moving_support: bool = False) -> Tensor | None:
     return torch.where(site["mask"], log_prob, 0.0) if isinstance(site["mask"], Tensor) else log_prob
 
 
-def _first_order_sum(site: Site) -> Tensor | None:
-    """The sum of the site's log density, for the two commonest kinds, in the fewest passes over the rows.
-
-    Only its value and its first derivatives are right, which is all that a recording holds.
-    """
-    fn = site["fn"]
-    value = site["value"]
-    fn = fn.base_dist if type(fn) is dist.Independent else fn
-    if entry_mask(site) is not True or isinstance(site["scale"], Tensor):
-        return None
-    if type(fn) is dist.Normal:
-        scale = _compact(fn.scale)
-        residuals = _compact(fn.loc) - value
-        shape = torch.Size(broadcast_shape(residuals.shape, fn.batch_shape))
-        if residuals.shape != shape:
-            return None
-        # Half the derivative comes from each factor, so one is held fixed and the other counts twice.
-        halves = (residuals * residuals.detach()).sum_to_size(scale.shape)
-        logs = (scale.log().sum() + scale.numel() * math.log(2 * math.pi) / 2) * (shape.numel() / max(1, scale.numel()))
-        return ((halves.detach() / 2 - halves) / (scale * scale)).sum() - logs
-    if type(fn) is dist.Bernoulli and "logits" in vars(fn) and not torch._C._functorch.is_batchedtensor(value):
-        return logsigmoid(fn.logits * (2 * value.to(fn.logits.dtype) - 1)).sum()
-    return None
-
-
-def _compact(tensor: Tensor) -> Tensor:
-    """Without the repeats that ``expand`` made."""
-    return tensor[tuple(slice(None) if stride else slice(1) for stride in tensor.stride())]
+def _recorded_total(site: Site) -> Tensor | None:
+    """The sum of the site's log density, if all its rows count alike and there is a fast way to that sum."""
+    rows_count_alike = entry_mask(site) is True and not isinstance(site["scale"], Tensor)
+    return total_log_prob(site["fn"], site["value"]) if rows_count_alike else None
 
 
 def _without_padding(site: Site, log_prob: Tensor, blocks: Mapping[str, Block]) -> tuple[Tensor, Any]:
@@ -155,7 +131,7 @@ def log_joint(
     enumerated = []
     for name, site in run.sites.items():
         needs_rows = name in moving_supports or bool(run.program.parallel or run.blocks)
-        log_prob = _first_order_sum(site) if is_recording() and not needs_rows else (scores or {}).get(name)
+        log_prob = _recorded_total(site) if is_recording() and not needs_rows else (scores or {}).get(name)
         if log_prob is None:
             log_prob = site_log_prob(site, name in moving_supports)
         if log_prob is None:
