@@ -1,1 +1,1 @@
-"""Inputs, random streams, memory and refusals."""
+"""Inputs, random streams, memory, the clock and refusals."""

@@ -11,9 +11,12 @@ import warnings
 
 import torch
 
-# torch wraps an optimizer's step in frames of its own.
-_LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (os.path.dirname(__file__), torch.__file__))
-_LIBRARIES += (contextlib.__file__,)
+# A warning skips the frames in these places: this package, and the wrappers that torch and contextlib put around it.
+_LIBRARIES = (
+    os.path.dirname(os.path.dirname(__file__)) + os.sep,
+    os.path.dirname(torch.__file__) + os.sep,
+    contextlib.__file__,
+)
 
 
 class FBGVIError(Exception):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 def distinct(keys: Tensor, bound: int) -> Tensor:
     """The distinct `keys`, all below `bound`, in order."""
-    if bound > 32 * len(keys):
+    if bound > 32 * len(keys):  # Sorting is faster for few keys, and a table of flags for many.
         return keys.unique()
     return keys.new_zeros(bound, dtype=torch.bool).index_fill_(0, keys, True).nonzero()[:, 0]
 
@@ -31,16 +31,16 @@ def padded(values: Tensor, starts: Tensor, lengths: Tensor, filler: int) -> Tens
     columns = torch.arange(int(lengths.max()), device=values.device)
     if not len(columns):
         return values.new_zeros(len(starts), 0)
-    return values[(starts[:, None] + columns).clamp(max=len(values) - 1)].masked_fill(
-        columns >= lengths[:, None], filler
-    )
+    places = (starts[:, None] + columns).clamp(max=len(values) - 1)
+    return values[places].masked_fill(columns >= lengths[:, None], filler)
 
 
 def alike(*lengths: Tensor) -> Iterator[Tensor]:
     """The indices of lists, in groups whose lengths are close enough to be padded to one."""
     key = torch.zeros_like(lengths[0])
     for each in lengths:
-        key = 128 * key + (2 * each.clamp(min=1).float().log2()).ceil().long()
+        size_class = (2 * each.clamp(min=1).float().log2()).ceil().long()  # Lengths within a factor of √2 share one.
+        key = 128 * key + size_class
     key, order = key.sort(stable=True)
     yield from order.split(key.unique_consecutive(return_counts=True)[1].tolist())
 
@@ -52,9 +52,8 @@ def products(left: Tensor, right: Tensor, most: int = 2**22) -> Iterator[tuple[T
     """
     counts = left * right
     part = starts_of(counts) // most
-    for lists in torch.arange(len(left), device=left.device).split(
-        part.unique_consecutive(return_counts=True)[1].tolist()
-    ):
+    lists_per_part = part.unique_consecutive(return_counts=True)[1].tolist()
+    for lists in torch.arange(len(left), device=left.device).split(lists_per_part):
         owner, index = ranges(torch.zeros_like(lists), counts[lists])
         width = right[lists][owner]
         place = index // width

@@ -61,7 +61,12 @@ def map_tensors(function: Callable[[Tensor], Any], thing: Any) -> Any:
 def list_tensors(thing: Any) -> list[Tensor]:
     """The tensors in `thing`, through dicts, lists and tuples."""
     found: list[Tensor] = []
-    map_tensors(lambda tensor: (found.append(tensor), tensor)[1], thing)  # type: ignore[func-returns-value]
+
+    def note(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    map_tensors(note, thing)
     return found
 
 
@@ -94,6 +99,14 @@ def derive_seed(*keys: int | str) -> int:
 def make_generator(device: torch.device, *keys: int | str) -> torch.Generator:
     """A private generator on `device`, seeded by `keys`."""
     return torch.Generator(device).manual_seed(derive_seed(*keys))
+
+
+def irregular(length: int, like: Tensor, first: int = 1) -> Tensor:
+    """Fixed numbers between -1 and 1, no two alike and none zero, for a direction that needs no generator.
+
+    They are the cosines of the integers from `first` on, with the dtype and the device of `like`.
+    """
+    return torch.arange(first, first + length, dtype=like.dtype, device=like.device).cos()
 
 
 @contextmanager

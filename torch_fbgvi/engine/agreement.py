@@ -23,16 +23,18 @@ Results = Sequence[Tensor]
 
 @dataclass(frozen=True)
 class _Tolerances:
+    """How far two evaluations may differ. An ulp is a unit in the last place."""
+
     value_ulps: float = 100.0
-    """A long sum may be added up in another order."""
+    """Values may differ by this much, since a long sum may be added up in another order."""
     gradient_ulps: float = 4.0
-    """Of the largest coordinate, for one that is zero but for rounding."""
+    """Any coordinate of a gradient may differ by this much of the largest, since it may be zero but for rounding."""
     across_dtypes: float = 0.02
-    """Nats, and the share of a gradient, by which float64 may differ from float32. It moves a mean by as many sds."""
+    """float64 may differ from float32 by this many nats, or this share of a gradient. A mean moves by as many sds."""
     probe_ulps: tuple[float, ...] = (8.0, -13.0)
-    """How far the points are moved to measure rounding."""
+    """The points are moved this far to measure rounding. Two unlike moves seldom both leave it as it was."""
     roundings: float = 4.0
-    """How many times the measured rounding is allowed."""
+    """This many times the measured rounding is allowed, since two moves understate it."""
     random_nats: float = 1e-3
     """Two calls at one point that differ by more than this, and than rounding, show a random density."""
 
@@ -60,17 +62,16 @@ class Reference:
         errors = [torch.where(own.isfinite(), new - own, 0.0) for new, own in zip(found, self.results, strict=True)]
         if across_dtypes:
             errors[0] = errors[0] - errors[0].median()  # A constant has its own rounding, the same at every point.
-        elif (found[0].isfinite() & self.results[0].isinf()).any():
+        elif (found[0].isfinite() & self.results[0].isinf()).any():  # The shortcut has missed a wall.
             return False
         allowed = self._allowed(_TOLERANCES.across_dtypes if across_dtypes else 0.0)
-        if all(bool((error.abs() <= limit).all()) for error, limit in zip(errors, allowed, strict=True)):
+        if _all_within(errors, allowed):
             return True
-        return all(
-            bool((error.abs() <= limit + _TOLERANCES.roundings * rounding).all())
-            for error, limit, rounding in zip(errors, allowed, self._rounding, strict=True)
-        )
+        pairs = zip(allowed, self._rounding, strict=True)
+        return _all_within(errors, [limit + _TOLERANCES.roundings * rounding for limit, rounding in pairs])
 
     def _allowed(self, least: float) -> list[Tensor]:
+        """The error that each of the results may have without a look at the rounding. `least` raises that floor."""
         values, gradients, *others = (x.nan_to_num(0.0, 0.0, 0.0).abs() for x in self.results)
         allowed = [least + _TOLERANCES.value_ulps * self._epsilon * (1 + values.max())]
         for scales in (gradients.amax(0), *others):
@@ -93,3 +94,7 @@ class Reference:
         pairs = zip(self._plain(points), self.results, strict=True)
         values, gradients, *others = ((new - own).nan_to_num(0.0, 0.0, 0.0).abs() for new, own in pairs)
         return [values.max(), gradients.amax(0), *others]
+
+
+def _all_within(errors: Results, limits: Results) -> bool:
+    return all(bool((error.abs() <= limit).all()) for error, limit in zip(errors, limits, strict=True))

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 import operator
 import traceback
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,18 +25,20 @@ from .vmap_stand_ins import batchable
 
 @dataclass(frozen=True)
 class _Chunks:
+    """How many points run at once."""
+
     cpu_bytes: int = 2**24
-    """Of intermediate results in one chunk. On a CPU, chunks that stay in cache measure fastest."""
+    """The memory for the intermediate results of one chunk on a CPU, where chunks that stay in cache are fastest."""
     accelerator_bytes: int = 2**29
-    """An accelerator wants few large kernels. The value is a guess that fits any current GPU."""
+    """The same on an accelerator, which wants few large kernels. The value is a guess that fits any current GPU."""
     fewest_points: int = 4
     """A chunk may grow to this many points, up to the accelerator's budget, to spread the cost of a call."""
     most_points: int = 4096
-    """Caps the harm of intermediate results that autograd does not save, and the measurement therefore misses."""
+    """No chunk is larger, since the measurement misses the intermediate results that autograd does not save."""
     unmeasured_points: int = 64
-    """The chunk on a CPU, where the memory of a point cannot be measured."""
+    """The chunk on a CPU, for a model in which the memory of a point cannot be measured."""
     probe_points: int = 2
-    """The batch on which it is measured."""
+    """The memory is measured on a batch of this size, the smallest that goes through vmap."""
 
 
 _CHUNKS = _Chunks()
@@ -59,8 +62,9 @@ class Batching:
     num_saved: int = 0
     """How many tensors autograd keeps. It grows with the number of operations."""
     max_points: int = _CHUNKS.most_points
+    """A limit on any chunk, which is lowered if the device runs out of memory."""
     sizes: frozenset[int] = frozenset()
-    """The lengths of the dimensions of those tensors."""
+    """The lengths of the dimensions of the tensors that autograd keeps."""
 
     def most_points(self, device: torch.device) -> int:
         """How many points fit the memory budget."""
@@ -71,7 +75,7 @@ class Batching:
 
     def chunks(self, points: Tensor) -> tuple[Tensor, ...]:
         """`points`, split evenly into chunks that fit the memory budget."""
-        return points.tensor_split(-(-len(points) // self.most_points(points.device)))
+        return points.tensor_split(math.ceil(len(points) / self.most_points(points.device)))
 
     @property
     def vectorised(self) -> bool:
@@ -92,8 +96,7 @@ class Batching:
         if self.native:
             return join(torch.cat, [function(point) for point in points.split(1)])
         if self.vectorised and len(points) > 1:
-            with warnings.catch_warnings(), batchable():
-                warnings.filterwarnings("ignore", "There is a performance drop")
+            with quiet_vmap():
                 return torch.vmap(function, randomness="same" if self.draws_numbers else "error")(points)
         return join(torch.stack, [function(point) for point in points])
 
@@ -134,11 +137,20 @@ def _with_replacements(results: list[Any], num_good_draws: int) -> list[Any]:
     return [map_tensors(operator.itemgetter(next(rows)), good) if result is None else result for result in results]
 
 
+@contextmanager
+def quiet_vmap() -> Iterator[None]:
+    """Within this, vmap runs more of Pyro, and does not warn of the operations that it runs one point at a time."""
+    with warnings.catch_warnings(), batchable():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        yield
+
+
 def join(combine: Callable[[list[Tensor]], Tensor], results: list[Any]) -> Any:
     """Combine like-shaped results leaf by leaf. A key that some result lacks is dropped."""
     first = results[0]
     if isinstance(first, dict):
-        return {k: join(combine, [r[k] for r in results]) for k in first if all(k in r for r in results)}
+        shared = [key for key in first if all(key in result for result in results)]
+        return {key: join(combine, [result[key] for result in results]) for key in shared}
     if isinstance(first, (tuple, list)):
         return tuple(join(combine, list(column)) for column in zip(*results, strict=True))
     return combine(results)
@@ -156,7 +168,7 @@ def plan_batching(function: Callable[[Tensor], Any], point: Tensor, native: bool
         found = try_out(lambda: _measure(function, point, Batching(native, None, 1)))
         if not isinstance(found, Exception):
             return found
-        # torch.func.grad inside the model refuses to run under the hooks that measure memory.
+        # The model may draw random numbers, or use torch.func.grad, which refuses the hooks that measure memory.
         for draws_numbers, hooks in ((False, False), (True, True), (True, False)):
             batching = Batching(native, None, 1, draws_numbers)
             with user_code(draws=draws_numbers):
@@ -208,5 +220,6 @@ def _measure(function: Callable[[Tensor], Any], point: Tensor, batching: Batchin
 def _describe(error: Exception) -> str:
     """The line that raised `error`, and its first sentence."""
     frames = traceback.extract_tb(error.__traceback__)
-    last = [f for f in frames if "_functorch" not in f.filename and "autograd" not in f.filename][-1]
-    return f"`{last.line}` in {last.name} ({last.filename}:{last.lineno}): {str(error).strip().split('. ')[0][:200]}"
+    last = [frame for frame in frames if "_functorch" not in frame.filename and "autograd" not in frame.filename][-1]
+    sentence = str(error).strip().split(". ")[0][:200]
+    return f"`{last.line}` in {last.name} ({last.filename}:{last.lineno}): {sentence}"

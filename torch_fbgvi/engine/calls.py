@@ -30,11 +30,12 @@ T = TypeVar("T")
 _lock = threading.RLock()
 _waiting_threads: list[int] = []
 _thread = threading.local()
-if hasattr(os, "register_at_fork"):
+if hasattr(os, "register_at_fork"):  # A child process has none of the threads that may hold the lock.
     os.register_at_fork(after_in_child=lambda: globals().update(_lock=threading.RLock(), _waiting_threads=[]))
 
-# Seconds for which a long block keeps the lock from a thread that waits, and for which it then steps aside.
+# A long block keeps the lock from a waiting thread for at most this long, which a person hardly notices.
 TURN_SECONDS = 0.1
+# It then steps aside for this long, which is enough for the other thread to wake up and take the lock.
 PAUSE_SECONDS = 0.001
 
 
@@ -53,12 +54,15 @@ def _locked() -> Iterator[None]:
 def _full_precision() -> Iterator[None]:
     """Turn off TF32 and its like, whose rounding is a thousand times the float32 noise that a fit allows for."""
     backends: Any = torch.backends
+    exact: str | bool
     if hasattr(backends, "fp32_precision"):
         name = "fp32_precision"
         exact = "ieee"
         places = [backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul]
     else:
-        name, exact, places = "allow_tf32", False, [backends.cuda.matmul, backends.cudnn]  # type: ignore[assignment]
+        name = "allow_tf32"
+        exact = False
+        places = [backends.cuda.matmul, backends.cudnn]
     with ExitStack() as stack:
         for place in places:
             if (before := getattr(place, name)) not in (exact, "none"):
@@ -106,13 +110,19 @@ def user_code(
         draws: False if the code is known to draw no random numbers. The generators are then left to other threads.
     """
     state = getattr(_thread, "state", None)
-    is_disturbed = bool(_PYRO_STACK) or torch.is_inference_mode_enabled()
-    if state is None or seed is not None or is_disturbed or (draws and not state.guards_generators):
-        guards = draws or seed is not None
-        return _isolated(grad, _State(validate, guards), randomness.seeded(seed) if guards else randomness.unused())
+    guards_generators = draws or seed is not None
+    if state is None or seed is not None or not _is_intact(state, guards_generators):
+        generators = randomness.seeded(seed) if guards_generators else randomness.unused()
+        return _isolated(grad, _State(validate, guards_generators), generators)
     if state.validates != validate:
         return _in_state(grad, state._replace(validates=validate))
     return nullcontext() if grad is None else torch.set_grad_enabled(grad)
+
+
+def _is_intact(state: _State, must_guard_generators: bool) -> bool:
+    """Whether the block that set up `state` still isolates enough, for another block within it."""
+    is_disturbed = bool(_PYRO_STACK) or torch.is_inference_mode_enabled()
+    return not is_disturbed and (state.guards_generators or not must_guard_generators)
 
 
 def first_contact() -> AbstractContextManager[randomness.DrawWatcher]:

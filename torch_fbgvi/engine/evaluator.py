@@ -43,11 +43,11 @@ class Evaluator:
         self.batching = batching
         self.in_double = in_double
         self._may_widen: bool | None = in_double or None
-        """None until it has been tried."""
+        """Whether the model can run in float64. None until that has been tried."""
         self._may_record = True
         self._recordings: dict[tuple[Term, bool, torch.dtype], Recording] = {}
         self._block: LongBlock | None = None
-        """That of `shortcuts`, while it lasts."""
+        """The block of `shortcuts`, while it lasts."""
         self._has_widened = False
         """Whether any call in this block of `shortcuts` has run in float64."""
 
@@ -88,7 +88,9 @@ class Evaluator:
         leaves = list(model.parameters.leaves.values()) if with_parameters else []
 
         def of_term(runner: Runner, term: Term) -> list[Tensor]:
-            return self._replayed(runner, term, points, 2 + len(leaves)) or runner.differentiate(term, points, leaves)
+            if replayed := self._replayed(runner, term, points, num_outputs=2 + len(leaves)):
+                return replayed
+            return runner.differentiate(term, points, leaves)
 
         values, gradients, *others = self._sum_over_terms(model, of_term, points, leaves)
         flat = torch.cat([part.reshape(-1).to(points) for part in others]) if others else points.new_empty(0)
@@ -98,7 +100,7 @@ class Evaluator:
         """V, with no graph. It is infinite wherever the model fails."""
 
         def of_term(runner: Runner, term: Term) -> list[Tensor]:
-            if replayed := self._replayed(runner, term, points, 1):
+            if replayed := self._replayed(runner, term, points, num_outputs=1):
                 return replayed
             with torch.no_grad():
                 return [runner.values(term, points)]
@@ -212,6 +214,7 @@ class Evaluator:
         return may_record and self.batching.vectorised and model.repeats_its_terms
 
     def _replayed(self, runner: Runner, term: Term, points: Tensor, num_outputs: int) -> list[Tensor] | None:
+        """The first results of `Runner.differentiate` from a recording, or None if the model itself has to run."""
         if not self._records(runner.model):
             return None
         key = term, runner.in_double, points.dtype
@@ -236,12 +239,13 @@ class Evaluator:
         return recording(Runner(model, self.batching, in_double), term, points, 2 + len(model.parameters))
 
     def _drop(self, shortcut: Shortcut) -> None:
-        """For good."""
+        """Stop using a shortcut, for good."""
         self._recordings.clear()
         if shortcut is Shortcut.RECORDING:
             self._may_record = False
         elif shortcut is Shortcut.WIDENING:
-            self._may_widen = self.in_double = False
+            self._may_widen = False
+            self.in_double = False
         else:
             self.batching = replace(self.batching, obstacle=BATCHES_DIFFER)
             warn(

@@ -18,7 +18,9 @@ from ..basics.tensors import list_tensors, map_tensors
 
 T = TypeVar("T")
 
+# The attribute that marks a tensor which depends on the point.
 _VARIES = "_depends_on_point"
+# The attribute in which a float32 constant carries its value as computed in float64.
 _EXACT = "_in_float64"
 _LGAMMAS = {"lgamma", "special_gammaln", "mvlgamma"}
 # Normalising constants come from these. They repeat on every row, so their rounding adds up in the log evidence.
@@ -45,6 +47,8 @@ def widened(function: Callable[[Tensor], T]) -> Callable[[Tensor], T]:
 
 
 class _Widening(TorchFunctionMode):
+    """Runs each operation on the point in float64. Any other runs as it is, and may get a note of its exact value."""
+
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name = getattr(function, "__name__", "")
@@ -72,9 +76,9 @@ def _writes_in_place(name: str) -> bool:
 def _on_the_point(function: Any, name: str, args: Any, kwargs: dict[str, Any], operands: list[Tensor]) -> Any:
     """An operation with an operand that varies. Its results vary too."""
     target = args[0] if _writes_in_place(name) and args and isinstance(args[0], Tensor) else None
-    if name in ("__get__", "__set__", "grad", "backward"):
+    if name in ("__get__", "__set__", "grad", "backward"):  # These need the very tensors that they were given.
         result = function(*args, **kwargs)
-    elif target is not None and target.dtype == torch.float32:
+    elif target is not None and target.dtype == torch.float32:  # A tensor cannot be widened in place.
         result = function(*map_tensors(_narrow, args), **map_tensors(_narrow, kwargs))
     else:
         convert = _threshold if name in _THRESHOLDS else _widen

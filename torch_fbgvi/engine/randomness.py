@@ -19,9 +19,13 @@ from torch import Generator, Tensor
 from .watching import Watcher
 
 
+def global_generators() -> tuple[Generator, ...]:
+    """The generators that a model draws from: that of the CPU, and that of every CUDA device in use."""
+    return torch.default_generator, *torch.cuda.default_generators
+
+
 def _states() -> list[tuple[Generator, Tensor]]:
-    """The generators of the CPU and of every CUDA device in use, each with its state."""
-    return [(each, each.get_state()) for each in (torch.default_generator, *torch.cuda.default_generators)]
+    return [(generator, generator.get_state()) for generator in global_generators()]
 
 
 @contextmanager

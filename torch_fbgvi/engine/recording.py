@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,8 +20,10 @@ from .runner import Runner, join_chunks, with_gradients
 
 @dataclass(frozen=True)
 class _Attempts:
+    """How a recording is made, and how often."""
+
     primes: tuple[int, ...] = (7, 11, 13, 17, 19, 23)
-    """Numbers of points to record with."""
+    """The numbers of points to record with. A prime is easy to tell from the model's own sizes, and their products."""
     offsets: tuple[float, ...] = (0.1, 1e-3, 1e-5)
     """A recording is made this far from where it is compared with the model, so that a frozen number shows. Each try
     after the first stays nearer, in case the model failed there."""
@@ -113,7 +116,11 @@ def _moved(values: Tensor, offset: float) -> Tensor:
 def _axes(batching: Batching) -> list[PointAxis]:
     """The numbers of points that cannot be mistaken for one of the model's own sizes, the best first."""
     sizes = batching.sizes
-    primes = [prime for prime in _ATTEMPTS.primes if not any(prime * size in sizes for size in (1, *sizes) if size)]
+
+    def could_be_mistaken(prime: int) -> bool:
+        return any(prime * size in sizes for size in (1, *sizes) if size)
+
+    primes = [prime for prime in _ATTEMPTS.primes if not could_be_mistaken(prime)]
     # A prime that divides no size is the safer. Where points take much memory, the smaller matters more.
     if batching.most_points(torch.device("cpu")) >= max(_ATTEMPTS.primes):
         primes.sort(key=lambda prime: any(size % prime == 0 for size in sizes if size))
@@ -132,7 +139,7 @@ def _replayed(
     try:
         if len(points) <= most_points:
             return replay(num_outputs, [points, *leaves])
-        chunks = points.tensor_split(-(-len(points) // most_points))
+        chunks = points.tensor_split(math.ceil(len(points) / most_points))
         return join_chunks([replay(num_outputs, [chunk, *leaves]) for chunk in chunks])
     except (RuntimeError, LookupError, ValueError, TypeError):
         return None

@@ -19,14 +19,18 @@ from .model import Term
 from .runner import Runner
 
 VERIFIED_DRAWS = 16
-"""The most draws that are compared."""
+"""The most draws that are compared. They show a fault that acts on a tenth of the posterior, four times in five."""
 
+# The obstacle to batching, as it ends the sentence "The obstacle is ...".
 BATCHES_DIFFER = "that a batch gives other values than its points do one at a time."
 
 
 @dataclass(frozen=True)
 class _Budget:
+    """How many draws a dear model is compared at."""
+
     fewest_draws: int = 3
+    """This many are compared whatever they cost."""
     batch_bytes: int = 2**21
     """More draws are compared for as long as their batch is this small, and so costs about what one draw does."""
 

@@ -17,8 +17,9 @@ import torch
 from pyro.infer.reparam import stable as stable_reparam
 from torch import Tensor
 
-# Pyro interpolates where the stability is this close to one, at which the formulas for a draw and a shift have a pole.
+# The formula for a stable draw has a pole at a stability of one. Pyro interpolates within this distance of it.
 DRAW_RADIUS = 0.01
+# The formula for the shift has the same pole, and Pyro interpolates it within this distance.
 SHIFT_RADIUS = 0.005
 
 

@@ -6,8 +6,10 @@ zero, and so does a kink, whose second derivative is zero almost everywhere. An 
 
 A sum over many coordinates would couple them all. But by the chain rule, what passes through one number adds a matrix
 of rank at most two to the Hessian. So such sums can be counted and left out, for the low-rank family to take up.
+
+`search` runs the function under a `tape`, and hands its `operations` to `propagation`, which works on `sets`.
 """
 
-from .propagation import Couplings, find_couplings, merged
+from .search import Couplings, find_couplings, merged
 
 __all__ = ["Couplings", "find_couplings", "merged"]

@@ -3,127 +3,35 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...basics.ragged import distinct
-from .sets import Sets, TooDenseError
-from .tape import Entry, Tape, View, address
+from . import operations
+from .sets import Sets
+from .tape import Entry, View, address
 
-# fmt: off
-_COPIES = {"clone", "_to_copy", "lift_fresh_copy", "neg", "add", "sub", "rsub"}
-_ENTRYWISE = {"_to_copy", "binary_cross_entropy", "binary_cross_entropy_with_logits", "log_sigmoid_forward", "softplus",
-              "mse_loss", "huber_loss", "smooth_l1_loss", "floor_divide", "gelu", "elu", "leaky_relu", "hardtanh"}
-_MOVES = {"cat", "stack", "copy", "fill", "zero", "index", "index_select", "gather", "take", "flip", "roll", "repeat",
-          "tril", "triu", "diag_embed", "masked_select", "masked_fill", "masked_scatter", "where", "embedding",
-          "index_put", "index_copy", "index_fill", "scatter", "select_scatter", "slice_scatter", "diagonal_scatter",
-          "constant_pad_nd", "reflection_pad1d", "reflection_pad2d", "replication_pad1d", "replication_pad2d",
-          "diagonal_copy", "block_diag", "im2col"}
-_ADDS_AT = {"index_add", "scatter_add", "index_put", "scatter_reduce"}
-_SUMS = {"sum", "mean", "nansum", "cumsum"}
-_ALONG = {"logsumexp", "amax", "amin", "max", "min", "argmax", "argmin", "prod", "var", "std", "var_mean", "std_mean",
-          "norm", "linalg_vector_norm", "median", "_softmax", "_log_softmax", "cumprod", "logcumsumexp", "sort",
-          "topk"}
-# Those of `_ALONG` that are a function of sums, over terms that each depend on one entry.
-_OF_SUMS = {"logsumexp", "prod", "var", "std", "var_mean", "std_mean", "norm", "linalg_vector_norm", "_softmax",
-            "_log_softmax", "cumprod", "logcumsumexp"}
-# Those that divide each entry by such a sum.
-_NORMALISING = {"_softmax", "_log_softmax"}
-_RUNNING = {"cumsum", "cumprod", "logcumsumexp"}
-_MATRICES = {"linalg_cholesky_ex", "linalg_inv_ex", "_linalg_slogdet", "_linalg_det", "_linalg_eigh",
-             "cholesky_inverse", "linalg_matrix_exp"}
-_SOLVES = {"linalg_solve_triangular": ("self", "B"), "cholesky_solve": ("input2", "self"),
-           "_linalg_solve_ex": ("A", "B")}
-_PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm", "_sparse_addmm"}
-# fmt: on
 # A moved set travels as this plus its number, which tells it from a constant that the operation fills in.
 _MARK = 2.0**40
 # A sum over more coordinates than this is wide. A narrower one costs little as a dense block.
 WIDE_SUM = 48
 
 
-class Couplings(NamedTuple):
-    """The Hessian is zero outside `edges` and the diagonal, but for a matrix of rank at most twice `num_sums`."""
+class Propagation:
+    """The set of coordinates on which each number of a run depends, and the pairs of sets that have interacted.
 
-    edges: Tensor
-    """The pairs i < j that interact, of shape (2, e) and in order."""
-    num_sums: int = 0
-    """The wide sums that were left out."""
-    widest: int = 0
-    """The number of coordinates in the widest of them."""
-
-
-def merged(parts: Iterable[Couplings | None], point: Tensor, most_edges: int) -> Couplings | None:
-    """The couplings of a sum of functions of `point`, or None if they have more than `most_edges`."""
-    dim = point.numel()
-    num_sums = widest = 0
-    keys = point.new_zeros(0, dtype=torch.long)
-    for part in parts:
-        if part is None:
-            return None
-        low, high = part.edges.to(point.device)
-        keys = distinct(torch.cat([keys, low * dim + high]), dim**2)
-        num_sums += part.num_sums
-        widest = max(widest, part.widest)
-    return Couplings(torch.stack([keys // dim, keys % dim]), num_sums, widest) if len(keys) <= most_edges else None
-
-
-def find_couplings(
-    function: Callable[[Tensor], Tensor], point: Tensor, most_edges: int, without_sums: bool = False
-) -> Couplings | None:
-    """The coordinates that interact in `function`, or None if they have more than `most_edges`.
-
-    With `without_sums`, the result of a wide sum counts as a constant.
+    Attributes:
+        num_sums: The wide sums that have been left out, if that was asked for with `without_sums`.
+        widest: The number of coordinates in the widest of them.
     """
-    point = point.detach().clone()
-    with Tape(point) as tape:
-        value = function(point)
-    # An operation counts if it reaches the value. Its sets are needed only if it reaches a non-linear one on the way.
-    live, needed, plan = {address(value)}, set[int](), []
-    for entry in reversed(tape.entries):
-        if any(output.storage in live for output in entry.outputs):
-            live.update(view.storage for view in entry.inputs)
-            wanted = any(output.storage in needed for output in entry.outputs)
-            if wanted or not _is_linear(entry):
-                needed.update(view.storage for view in entry.inputs)
-                plan.append((entry, wanted))
-    state = _Propagation(point, most_edges, without_sums)
-    try:
-        for entry, wanted in reversed(plan):
-            state.apply(entry, wanted)
-        keys = state.sets.edges()
-    except TooDenseError:
-        return None
-    return Couplings(torch.stack([keys // point.numel(), keys % point.numel()]), state.num_sums, state.widest)
 
-
-def _indexed_by_constants(entry: Entry) -> bool:
-    return entry.name in ("cat", "stack", "copy") or all(view.tensor.is_floating_point() for view in entry.inputs)
-
-
-def _is_linear(entry: Entry) -> bool:
-    name, arguments = entry.name, entry.arguments
-    if name in _MOVES or name in _ADDS_AT:
-        return _indexed_by_constants(entry) and arguments.get("reduce") in (None, "sum", "add", "mean")
-    if name == "div":
-        return not isinstance(arguments["other"], View) and not arguments.get("rounding_mode")
-    if name in _PRODUCTS:
-        return sum(isinstance(x, View) for x in _factors(entry)) < 2
-    return name in _COPIES or name in _SUMS or (name in ("mul", "convolution") and len(entry.inputs) == 1)
-
-
-def _factors(entry: Entry) -> list[Any]:
-    return [x for x in entry.arguments.values() if isinstance(x, (View, Tensor))][-2:]
-
-
-class _Propagation:
     def __init__(self, point: Tensor, most_edges: int, without_sums: bool) -> None:
-        self.num_sums = self.widest = 0
+        self.num_sums = 0
+        self.widest = 0
+        self.sets = Sets(point.numel(), point.device, most_edges)
         self._without_sums = without_sums
-        self.sets, self._device = Sets(point.numel(), point.device, most_edges), point.device
+        self._device = point.device
         self._storages = {address(point): 1 + torch.arange(point.numel(), device=point.device)}
 
     def of(self, thing: Any) -> Tensor:
@@ -134,32 +42,48 @@ class _Propagation:
             self._storages[thing.storage] = torch.zeros(thing.length, dtype=torch.long, device=self._device)
         return self._storages[thing.storage].as_strided(*thing.geometry)
 
-    def apply(self, entry: Entry, wanted: bool) -> None:
-        name, linear = entry.name, _is_linear(entry)
-        entrywise = name in _ENTRYWISE or torch.Tag.pointwise in entry.function.tags or name in ("where", "masked_fill")
-        couples = not linear
-        if name in _ADDS_AT and _indexed_by_constants(entry) and entry.arguments.get("accumulate", True):
-            found = self._without_wide(self._added(entry))
-        elif name in _MOVES and linear and not entry.arguments.get("reduce"):
-            found = self._moved(entry)
-        elif name in ("mul", "div") and "rounding_mode" not in entry.arguments:
-            found, couples = self._multiplied(entry, wanted), False
-        elif name in _PRODUCTS:
-            found, couples = self._matrix_product(entry, wanted), False
-        elif name in _SOLVES and entry.arguments.get("left", True):
-            found, couples = self._solved(entry), False
-        elif name == "convolution" and not entry.arguments["transposed"] and len(entry.arguments["stride"]) < 3:
-            found, couples = self._convolved(entry), False
-        elif entrywise and entry.arguments.get("reduction", 0) == 0:
-            found = functools.reduce(self.sets.joined, map(self.of, entry.inputs))
-        elif (name in _SUMS or name in _ALONG or name in _MATRICES) and len(entry.inputs) == 1:
-            found = self._reduced(entry)
-        else:
-            found = functools.reduce(self.sets.joined, (self._all(view) for view in entry.inputs))
-        if couples:
-            self.sets.couple(found, found)
-        for output in entry.outputs if wanted else ():
-            self.of(output).copy_(self._fitted(found, output.shape))
+    def apply(self, entry: Entry, needs_result: bool) -> None:
+        """Note the couplings that one operation makes, and if a later one needs them, the sets of its results."""
+        found = self._by_own_rule(entry, needs_result)
+        if found is None:
+            found = self._dependencies(entry)
+            if not operations.is_linear(entry):
+                self.sets.couple(found, found)
+        if needs_result:
+            for output in entry.outputs:
+                self.of(output).copy_(self._fitted(found, output.shape))
+
+    def _by_own_rule(self, entry: Entry, needs_result: bool) -> Tensor | None:
+        """The sets of a product or a solve, which is linear in each factor, and so couples less than all it reads.
+
+        It notes those couplings. For any other operation it returns None.
+        """
+        name = entry.name
+        arguments = entry.arguments
+        if name in ("mul", "div") and "rounding_mode" not in arguments:
+            return self._multiplied(entry, needs_result)
+        if name in operations.PRODUCTS:
+            return self._matrix_product(entry, needs_result)
+        if name in operations.SOLVES and arguments.get("left", True):
+            return self._solved(entry)
+        if name == "convolution" and not arguments["transposed"] and len(arguments["stride"]) < 3:
+            return self._convolved(entry)
+        return None
+
+    def _dependencies(self, entry: Entry) -> Tensor:
+        """The sets of the result. That of an unknown operation depends on every entry of every argument."""
+        name = entry.name
+        adds_at_indices = name in operations.ADDS_AT and entry.arguments.get("accumulate", True)
+        if adds_at_indices and operations.has_fixed_indices(entry):
+            return self._without_wide(self._added(entry))
+        if name in operations.MOVES and operations.is_linear(entry) and not entry.arguments.get("reduce"):
+            return self._moved(entry)
+        if operations.is_entrywise(entry):
+            return functools.reduce(self.sets.joined, map(self.of, entry.inputs))
+        is_reduction = name in operations.SUMS or name in operations.ALONG or name in operations.MATRICES
+        if is_reduction and len(entry.inputs) == 1:
+            return self._reduced(entry)
+        return functools.reduce(self.sets.joined, map(self._all, entry.inputs))
 
     def _without_wide(self, sums: Tensor, copies: int = 1) -> Tensor:
         """The sets of `sums`, with the wide ones emptied and counted. Each set stands for `copies` sums.
@@ -179,73 +103,90 @@ class _Propagation:
         return sums.masked_fill(wide, 0)
 
     def _reduced(self, entry: Entry) -> Tensor:
-        name, terms = entry.name, self.of(entry.inputs[0])
-        dims = [-2, -1] if name in _MATRICES else entry.arguments.get("dim")
-        whole = self.sets.reduced(terms, [dims] if isinstance(dims, int) else dims or list(range(terms.ndim)))
-        if name not in _SUMS and name not in _OF_SUMS:
+        """The sets of an operation that combines entries along some dimensions."""
+        name = entry.name
+        terms = self.of(entry.inputs[0])
+        dims = [-2, -1] if name in operations.MATRICES else entry.arguments.get("dim")
+        if isinstance(dims, int):
+            dims = [dims]
+        whole = self.sets.reduced(terms, dims or list(range(terms.ndim)))
+        if name not in operations.SUMS and name not in operations.OF_SUMS:
             return whole
-        found = self._without_wide(whole, copies=terms.numel() // whole.numel() if name in _RUNNING else 1)
-        if name in _OF_SUMS and found is not whole:
+        copies = terms.numel() // whole.numel() if name in operations.RUNNING else 1
+        found = self._without_wide(whole, copies)
+        if found is whole:
+            return whole
+        # The wide sums are left out, but what the operation does to each term alone remains.
+        if name in operations.OF_SUMS:
             self.sets.couple(terms, terms)
-        return self.sets.joined(found, terms) if name in _NORMALISING and found is not whole else found
+        return self.sets.joined(found, terms) if name in operations.NORMALISING else found
 
     def _fitted(self, found: Tensor, shape: torch.Size) -> Tensor:
-        """`found`, for an output that has dropped its last dimensions of size one, or some others, or has grown."""
+        """`found`, for an output of this shape. If it neither matches nor broadcasts, every entry gets all the sets."""
         if found.numel() == shape.numel():
             return found.reshape(shape).clone()
-        fits = found.ndim <= len(shape) and all(
-            a in (1, b) for a, b in zip(found.shape[::-1], shape[::-1], strict=False)
-        )
-        return found.clone() if fits else self.sets.reduced(found, list(range(found.ndim))).reshape(())
+        sizes = zip(reversed(found.shape), reversed(shape), strict=False)
+        broadcasts = found.ndim <= len(shape) and all(own in (1, wanted) for own, wanted in sizes)
+        return found.clone() if broadcasts else self.sets.reduced(found, list(range(found.ndim))).reshape(())
 
     def _all(self, thing: Any) -> Tensor:
+        """The union of the sets of all the entries of an argument."""
         return self.sets.reduced(self.of(thing).reshape(-1), [0]).reshape(())
 
     def _moved(self, entry: Entry) -> Tensor:
         """The operation itself, run on the sets."""
+        takes_indices = entry.name not in operations.WITHOUT_INDICES
 
         def marked(thing: Any) -> Any:
             if isinstance(thing, (list, tuple)):
                 return [marked(item) for item in thing]
-            is_data = isinstance(thing, Tensor) and (
-                thing.is_floating_point() or entry.name in ("cat", "stack", "copy")
-            )
-            return (self.of(thing).double() + _MARK).contiguous() if isinstance(thing, View) or is_data else thing
+            is_index = isinstance(thing, Tensor) and not thing.is_floating_point() and takes_indices
+            if is_index or not isinstance(thing, (View, Tensor)):
+                return thing
+            return (self.of(thing).double() + _MARK).contiguous()
 
-        names = [x.name for x in entry.function._schema.arguments if not x.kwarg_only]
+        names = [argument.name for argument in entry.function._schema.arguments if not argument.kwarg_only]
         moved = entry.function(*(marked(entry.arguments[name]) for name in names)) - _MARK
         return torch.where((moved >= 0) & (moved < 2**31), moved, 0).long()
 
     def _added(self, entry: Entry) -> Tensor:
-        given, target = entry.arguments, self.of(entry.arguments["self"])
+        """Each entry of the target gets the sets of all that is added to it."""
+        given = entry.arguments
+        target = self.of(given["self"])
         places = torch.arange(target.numel(), device=self._device).view(target.shape)
         if entry.name == "index_put":
             where = torch.ops.aten.index(places, given["indices"])
             source = self.of(given["values"]).expand_as(where)
         elif entry.name == "index_add":
-            where, source = places.index_select(given["dim"], given["index"]), self.of(given["source"])
+            where = places.index_select(given["dim"], given["index"])
+            source = self.of(given["source"])
         else:
             where = places.gather(given["dim"], given["index"])
             source = self.of(given["src"])[tuple(map(slice, where.shape))]
-        groups, sets = (torch.cat([a.reshape(-1), b.reshape(-1)]) for a, b in ((places, where), (target, source)))
+        groups = torch.cat([places.reshape(-1), where.reshape(-1)])
+        sets = torch.cat([target.reshape(-1), source.reshape(-1)])
         return self.sets.gathered(groups, sets, target.numel()).view(target.shape)
 
-    def _multiplied(self, entry: Entry, wanted: bool) -> Tensor:
+    def _multiplied(self, entry: Entry, needs_result: bool) -> Tensor:
         left, right = entry.arguments["self"], entry.arguments["other"]
         one, other = self.of(left), self.of(right)
         if entry.name == "div" and isinstance(right, View):
             self.sets.couple(other, other)
         if len(entry.inputs) == 2:
             self.sets.couple(one, other)
-            return self.sets.joined(one, other) if wanted else one
+            return self.sets.joined(one, other) if needs_result else one
         sets, constant = (one, right) if isinstance(left, View) else (other, left)
-        masks = isinstance(constant, Tensor) and entry.name == "mul" and constant.layout == torch.strided
-        return sets * (constant != 0) if masks and not constant.requires_grad else sets
+        if entry.name == "mul" and _is_fixed_array(constant):  # A factor of zero carries nothing, as in a mask.
+            return sets * (constant != 0)
+        return sets
 
-    def _matrix_product(self, entry: Entry, wanted: bool) -> Tensor:
-        left, right = _factors(entry)
+    def _matrix_product(self, entry: Entry, needs_result: bool) -> Tensor:
+        left, right = operations.factors(entry)
         one, other = self.of(left), self.of(right)
-        one, other = one.reshape(-1, *(1, *one.shape)[-2:]), (other if other.ndim > 1 else other[:, None])
+        # Both become batches of matrices. A vector is a row on the left, and a column on the right.
+        one = one[None] if one.ndim == 1 else one
+        other = other[:, None] if other.ndim == 1 else other
+        one = one.reshape(-1, *one.shape[-2:])
         other = other.reshape(-1, *other.shape[-2:])
         if isinstance(left, View) and isinstance(right, View):
             self.sets.couple(self.sets.reduced(one, [1]).mT, self.sets.reduced(other, [2]))
@@ -256,7 +197,7 @@ class _Propagation:
             found = self._weighted(right, one.mT, transposed=True).mT
         shape = entry.outputs[0].shape
         found = found.expand(len(one), one.shape[1], other.shape[2]).reshape(shape)
-        if wanted:
+        if needs_result:
             found = self._without_wide(found)
         return self.sets.joined(found, self.of(entry.arguments["self"])) if "add" in entry.name else found
 
@@ -268,31 +209,47 @@ class _Propagation:
             return self.sets.reduced(sets, [1])
         else:
             index = weights.nonzero().mT
-        shape = list(weights.shape)
+        # `index` lists the weights that are not zero. Its last two rows become their rows and their columns.
         if weights.ndim == 1:
-            index, shape = torch.cat([torch.zeros_like(index), index]), [1, *shape]
+            index = torch.cat([torch.zeros_like(index), index])
+            num_rows = 1
         elif transposed:
-            index, shape = torch.cat([index[:-2], index[-2:].flip(0)]), [*shape[:-2], shape[-1], shape[-2]]
-        batch, rows, width = index[0] if len(index) == 3 else 0, shape[-2], sets.shape[2]
-        groups = ((batch * rows + index[-2]) * width)[:, None] + torch.arange(width, device=self._device)
-        found = self.sets.gathered(groups.reshape(-1), sets[batch, index[-1]].reshape(-1), len(sets) * rows * width)
-        return found.view(len(sets), rows, width)
+            index = torch.cat([index[:-2], index[-2:].flip(0)])
+            num_rows = weights.shape[-1]
+        else:
+            num_rows = weights.shape[-2]
+        batch = index[0] if len(index) == 3 else 0
+        width = sets.shape[2]
+        groups = ((batch * num_rows + index[-2]) * width)[:, None] + torch.arange(width, device=self._device)
+        found = self.sets.gathered(groups.reshape(-1), sets[batch, index[-1]].reshape(-1), len(sets) * num_rows * width)
+        return found.view(len(sets), num_rows, width)
 
     def _solved(self, entry: Entry) -> Tensor:
-        matrix, sides = (self.of(entry.arguments[name]) for name in _SOLVES[entry.name])
-        matrix, vector = self.sets.reduced(matrix, [-2, -1]), sides.ndim < matrix.ndim
-        found = self.sets.joined(matrix, self.sets.reduced(sides[..., None] if vector else sides, [-2]))
+        matrix, sides = (self.of(entry.arguments[name]) for name in operations.SOLVES[entry.name])
+        is_vector = sides.ndim < matrix.ndim
+        matrix = self.sets.reduced(matrix, [-2, -1])
+        found = self.sets.joined(matrix, self.sets.reduced(sides[..., None] if is_vector else sides, [-2]))
         self.sets.couple(matrix, found)
-        return found[..., 0] if vector else found
+        return found[..., 0] if is_vector else found
 
     def _convolved(self, entry: Entry) -> Tensor:
-        given, shape = entry.arguments, entry.outputs[0].shape
-        image, weight = self.of(given["input"]).double(), self._all(given["weight"])
-        size, options = given["weight"].shape[2:], [given[name] for name in ("dilation", "padding", "stride")]
-        if len(size) == 1:
-            image, size = image[:, :, None], (1, *size)
+        """Each output depends on one patch of the image, over all its channels, and on all the weights."""
+        given = entry.arguments
+        shape = entry.outputs[0].shape
+        image = self.of(given["input"]).double()
+        weight = self._all(given["weight"])
+        size = given["weight"].shape[2:]
+        options = [given[name] for name in ("dilation", "padding", "stride")]
+        if len(size) == 1:  # `unfold` needs two dimensions, so a series becomes an image of height one.
+            image = image[:, :, None]
+            size = (1, *size)
             options = [[first, *option] for first, option in zip((1, 0, 1), options, strict=True)]
         patches = self.sets.reduced(torch.nn.functional.unfold(image, size, *options).long(), [1])
         self.sets.couple(patches, weight)
         found = self.sets.joined(patches, self.sets.joined(weight, self._all(given["bias"])))
         return found.view(shape[0], 1, *shape[2:])
+
+
+def _is_fixed_array(thing: Any) -> bool:
+    """Whether it is a dense tensor that is not a learned parameter, so that its zeros stay zero."""
+    return isinstance(thing, Tensor) and thing.layout == torch.strided and not thing.requires_grad

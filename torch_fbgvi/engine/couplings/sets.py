@@ -16,20 +16,27 @@ class TooDenseError(Exception):
 
 
 class Sets:
-    """Set 0 is empty, and set i + 1 holds coordinate i alone."""
+    """A growing list of sets, whose members lie end to end. A tensor of their numbers gives a set for each entry.
+
+    Set 0 is empty, and set i + 1 holds coordinate i alone. A pair (a, b) of integers travels as the one key a·n + b,
+    where n bounds b, so that `distinct` can sort pairs and drop repeats.
+    """
 
     def __init__(self, dim: int, device: torch.device, most_edges: int) -> None:
-        self.dim, self._most_edges = dim, most_edges
+        self.dim = dim
+        self._most_edges = most_edges
         self._members = torch.arange(dim, device=device)
         self._starts = torch.cat([self._members.new_zeros(2), self._members + 1])
-        self._count, self._used = dim + 1, dim
+        """Set s has the members from `_starts[s]` up to `_starts[s + 1]`. Both tensors have spare room at the end."""
+        self._num_sets = dim + 1
+        self._num_members = dim
         self._interactions: list[Tensor] = []
 
     def gathered(self, groups: Tensor, sets: Tensor, count: int) -> Tensor:
         """For each of `count` groups, the union of the `sets` that `groups` puts in it."""
-        keys = distinct((groups * self._count + sets)[sets > 0], count * self._count)
-        groups, sets = keys // self._count, keys % self._count
-        if (groups[1:] != groups[:-1]).all():
+        keys = distinct((groups * self._num_sets + sets)[sets > 0], count * self._num_sets)
+        groups, sets = keys // self._num_sets, keys % self._num_sets
+        if (groups[1:] != groups[:-1]).all():  # No group has two sets, so none is new.
             return sets.new_zeros(count).index_copy_(0, groups, sets)
         lengths = self.lengths(sets)
         if lengths.sum() > MAX_MEMBERS:
@@ -37,19 +44,21 @@ class Sets:
         owner, index = ranges(self._starts[sets], lengths)
         keys = distinct(groups[owner] * self.dim + self._members[index], count * self.dim)
         lengths = (keys // self.dim).bincount(minlength=count)
-        self._starts = _written(self._starts, self._count + 1, self._used + starts_of(lengths) + lengths)
-        self._members = _written(self._members, self._used, keys % self.dim)
-        self._count, self._used = self._count + count, self._used + len(keys)
-        return (self._count - count + torch.arange(count, device=sets.device)) * (lengths > 0)
+        self._starts = _written(self._starts, self._num_sets + 1, self._num_members + starts_of(lengths) + lengths)
+        self._members = _written(self._members, self._num_members, keys % self.dim)
+        new_sets = self._num_sets + torch.arange(count, device=sets.device)
+        self._num_sets += count
+        self._num_members += len(keys)
+        return new_sets * (lengths > 0)
 
     def joined(self, one: Tensor, other: Tensor) -> Tensor:
         """The unions, entry by entry, with broadcasting."""
         one, other = torch.broadcast_tensors(one, other)
-        if ((one == other) | (one == 0) | (other == 0)).all():
+        if ((one == other) | (one == 0) | (other == 0)).all():  # Each union is one of its two sets.
             return torch.maximum(one, other)
-        keys, inverse = (one * self._count + other).unique(return_inverse=True)
+        keys, inverse = (one * self._num_sets + other).unique(return_inverse=True)
         groups = torch.arange(len(keys), device=keys.device).repeat(2)
-        return self.gathered(groups, torch.cat([keys // self._count, keys % self._count]), len(keys))[inverse]
+        return self.gathered(groups, torch.cat([keys // self._num_sets, keys % self._num_sets]), len(keys))[inverse]
 
     def reduced(self, sets: Tensor, dims: list[int]) -> Tensor:
         """The unions along `dims`, which stay as dimensions of size one."""
@@ -66,12 +75,14 @@ class Sets:
         """The keys i·d + j of all the pairs i < j that interact, in order."""
         pairs = torch.cat([self._members[:0], *self._interactions]).unique()
         one, other = pairs >> 32, pairs & (2**32 - 1)
-        left, right, found = self.lengths(one), self.lengths(other), self._members[:0]
-        if len(pairs) and (left * (right - 1)).max() > 2 * self._most_edges:
+        left, right = self.lengths(one), self.lengths(other)
+        if len(pairs) and (left * (right - 1)).max() > 2 * self._most_edges:  # One pair of sets alone has too many.
             raise TooDenseError
-        one, other = self._starts[one], self._starts[other]
-        for owner, here, there in products(left, right):
-            rows, columns = self._members[one[owner] + here], self._members[other[owner] + there]
+        left_starts, right_starts = self._starts[one], self._starts[other]
+        found = self._members[:0]
+        for pair, left_place, right_place in products(left, right):
+            rows = self._members[left_starts[pair] + left_place]
+            columns = self._members[right_starts[pair] + right_place]
             keys = torch.minimum(rows, columns) * self.dim + torch.maximum(rows, columns)
             found = distinct(torch.cat([found, keys[rows != columns]]), self.dim**2)
             if len(found) > self._most_edges:
@@ -84,6 +95,7 @@ class Sets:
 
 
 def _written(store: Tensor, at: int, values: Tensor) -> Tensor:
+    """`store` with `values` from position `at` on. It is replaced by a longer tensor if they do not fit."""
     if at + len(values) > len(store):
         store = torch.cat([store[:at], store.new_empty(at + 2 * len(values))])
     store[at : at + len(values)] = values

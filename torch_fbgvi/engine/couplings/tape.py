@@ -19,8 +19,10 @@ class View:
 
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = tensor  # Keeps the storage, and so its address, from being used again.
-        self.storage, self.length = address(tensor), tensor.untyped_storage().nbytes() // tensor.element_size()
-        self.shape, self.geometry = tensor.shape, (tensor.shape, tensor.stride(), tensor.storage_offset())
+        self.storage = address(tensor)
+        self.length = tensor.untyped_storage().nbytes() // tensor.element_size()
+        self.shape = tensor.shape
+        self.geometry = tensor.shape, tensor.stride(), tensor.storage_offset()
 
 
 class Entry(NamedTuple):
@@ -47,10 +49,11 @@ class Tape(Watcher):
         self._reached = {address(point)}
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = function(*args, **(kwargs or {})), function.overloadpacket.__name__.rstrip("_")
-        if function.is_view or name in _CONSTANT or name.startswith("new_") or name.endswith("_like"):
-            return result
-        if name == "_unsafe_view" or torch.Tag.inplace_view in function.tags:
+        result = function(*args, **(kwargs or {}))
+        name = function.overloadpacket.__name__.rstrip("_")
+        is_view = function.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in function.tags
+        is_constant = name in _CONSTANT or name.startswith("new_") or name.endswith("_like")
+        if is_view or is_constant:
             return result
         inputs: list[View] = []
 
@@ -60,10 +63,19 @@ class Tape(Watcher):
             inputs.append(View(tensor))
             return inputs[-1]
 
-        schema = function._schema.arguments
-        given = {x.name: x.default_value for x in schema} | {x.name: y for x, y in zip(schema, args, strict=False)}
-        arguments = map_tensors(as_view, given | (kwargs or {}))
-        if inputs and (outputs := [View(x) for x in list_tensors(result) if x.layout == torch.strided and x.numel()]):
+        arguments = map_tensors(as_view, _by_name(function, args, kwargs or {}))
+        if not inputs:
+            return result
+        outputs = [View(tensor) for tensor in list_tensors(result) if tensor.layout == torch.strided and tensor.numel()]
+        if outputs:
             self._reached.update(output.storage for output in outputs)
             self.entries.append(Entry(function, name, arguments, inputs, outputs))
         return result
+
+
+def _by_name(function: Any, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Every argument of an operation, those that were left at their defaults included."""
+    schema = function._schema.arguments
+    defaults = {argument.name: argument.default_value for argument in schema}
+    positional = {argument.name: value for argument, value in zip(schema, args, strict=False)}
+    return defaults | positional | kwargs
