@@ -95,7 +95,7 @@ class Potential(Target):
         return job(self)
 
     def _find_violation(self, points: Tensor) -> str | None:
-        """What is out of bounds at some of `points`, if anything."""
+        """Which argument of a distribution leaves its bounds at some of `points`, in words. None if none does."""
         return None
 
     def _plan(self, term: Term, native: bool = False) -> None:
@@ -155,10 +155,6 @@ class Potential(Target):
     def paused(self) -> AbstractContextManager[None]:
         """Within `shortcuts`, the block for a user's callback. It sees their own state, and may change the model."""
         return self._evaluator.paused()
-
-    def chunks(self, points: Tensor) -> tuple[Tensor, ...]:
-        """`points`, split so that a run of the model on each part fits in memory."""
-        return self._evaluator.batching.chunks(points)
 
     def doubled(self) -> AbstractContextManager[bool]:
         """Within this, a float32 model is evaluated in float64 if it can be. It gives whether that is so."""

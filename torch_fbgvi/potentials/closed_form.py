@@ -105,7 +105,7 @@ class LogisticPotential(ClosedFormPotential):
             raise InputError("features and labels are on different devices. Move them to one.")
         if ((self.labels != 0) & (self.labels != 1)).any():
             raise InputError("labels must be 0 or 1. Recode labels of -1 and 1 with (labels + 1) / 2.")
-        self._precision = 0.0
+        self._precision = 0.0  # Of the prior.
         self._constant = 0.0
         if prior_sd is not None:
             self._precision = check_positive("prior_sd", prior_sd) ** -2

@@ -94,7 +94,7 @@ class DataPotential(LogProbPotential):
 
     def pilot(self) -> Potential | None:
         rows = sum(map(count_rows, self._kept))
-        if 2 * rows > self._num_rows:
+        if 2 * rows > self._num_rows:  # A pilot on more than half of the rows would save nothing.
             return None
         pilot = copy.copy(self)
         pilot._loader = self._kept

@@ -29,26 +29,39 @@ def check_loader(loader: Any, sharded: bool) -> None:
             f"loader must yield batches and be iterable many times, but got {type(loader).__name__}. "
             "Pass a DataLoader or a list of batches."
         )
-    source = (getattr(loader, "batch_sampler", None) or getattr(loader, "sampler", None)) if _indexed(loader) else None
+    source = _source_of_indices(loader)
     sampler = getattr(source, "sampler", source)
     if any(getattr(part, "drop_last", False) for part in (loader, source, sampler)):
         raise InputError(_EVERY_ROW.format("it has drop_last set"))
     if isinstance(sampler, DistributedSampler) and not sharded and sampler.num_replicas > 1:
         raise InputError("The loader's sampler yields only this rank's share of the rows. Pass sharded=True.")
     if source is not None:
-        one, other = (Counter(_flatten(source, seed)) for seed in (0, 1))
-        if getattr(sampler, "replacement", False) or max(one.values(), default=1) > 1:
-            raise InputError(_EVERY_ROW.format("its sampler repeats rows"))
-        if one != other:
-            raise InputError(_EVERY_ROW.format("its sampler picks other rows in each pass"))
+        _check_indices(source, getattr(sampler, "replacement", False))
     elif not isinstance(loader, Sequence):
-        digests = zip(_digest(loader, 0), _digest(loader, 1), strict=True)
-        if not all(math.isclose(a, b, rel_tol=1e-9) for a, b in digests):
-            raise InputError(_EVERY_ROW.format("two passes gave other data, and it must repeat its data"))
+        _check_contents(loader)
 
 
-def _indexed(loader: Any) -> bool:
-    return isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
+def _source_of_indices(loader: Any) -> Any:
+    """The batch sampler or the sampler of a DataLoader that reads its data set by index. None for any other loader."""
+    if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
+        return None
+    return loader.batch_sampler or loader.sampler
+
+
+def _check_indices(source: Iterable[Any], with_replacement: bool) -> None:
+    """Compare the indices of two passes, which needs no data to be read."""
+    one, other = (Counter(_flatten(source, seed)) for seed in (0, 1))
+    if with_replacement or max(one.values(), default=1) > 1:
+        raise InputError(_EVERY_ROW.format("its sampler repeats rows"))
+    if one != other:
+        raise InputError(_EVERY_ROW.format("its sampler picks other rows in each pass"))
+
+
+def _check_contents(loader: Iterable[Any]) -> None:
+    """Compare the data of two passes."""
+    digests = zip(_digest(loader, 0), _digest(loader, 1), strict=True)
+    if not all(math.isclose(one, other, rel_tol=1e-9) for one, other in digests):
+        raise InputError(_EVERY_ROW.format("two passes gave other data, and it must repeat its data"))
 
 
 def _flatten(indices: Iterable[Any], seed: int) -> list[Any]:
@@ -89,10 +102,18 @@ def count_rows(batch: Any) -> int:
 def _lengths(thing: Any) -> Iterator[int]:
     if getattr(thing, "ndim", 0):
         yield len(thing)
-    elif isinstance(thing, (Mapping, list, tuple)) or hasattr(thing, "__dataclass_fields__"):
-        items = thing if isinstance(thing, (list, tuple)) else (thing if isinstance(thing, Mapping) else vars(thing))
-        for item in items.values() if isinstance(items, Mapping) else items:
-            yield from _lengths(item)
+        return
+    for item in _items(thing):
+        yield from _lengths(item)
+
+
+def _items(thing: Any) -> Iterable[Any]:
+    """What a list, a tuple, a mapping or a dataclass holds."""
+    if isinstance(thing, (list, tuple)):
+        return thing
+    if isinstance(thing, Mapping):
+        return thing.values()
+    return vars(thing).values() if hasattr(thing, "__dataclass_fields__") else ()
 
 
 def first_pass(loader: Iterable[Any]) -> tuple[int, list[Any]]:

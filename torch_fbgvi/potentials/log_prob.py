@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -27,8 +27,9 @@ from ..families.normal_draws import normal
 from .base import Potential
 from .variables import Variables
 
-# Spreads of the random points tried around a start where the density is not finite, nearest first.
+# Where the density is not finite at the start, random points are tried at these distances from it, nearest first.
 START_SPREADS = (0.1, 1.0, 2.0, 5.0)
+# This many are tried at each distance, which most often finds a region that holds a tenth of the points.
 TRIES_PER_SPREAD = 16
 
 _NOT_DIFFERENTIABLE = (
@@ -62,6 +63,7 @@ class LogProbPotential(Potential):
     """V(x) = -log_prob(constrain(x)) - log Jacobian."""
 
     _validates = False
+    """Whether torch's validation passes at the start, so that it can be trusted to find violations elsewhere."""
 
     def __init__(self, log_prob: Callable[[Any], Tensor], variables: Variables, batched: bool = False) -> None:
         if not callable(log_prob):
@@ -96,17 +98,16 @@ class LogProbPotential(Potential):
         return self.violation is None  # A recording would leave out the validation.
 
     def _find_violation(self, points: Tensor) -> str | None:
-        """By torch's own validation: on whole chunks, and then point by point on one that fails."""
+        """Ask torch's own validation."""
+        if not self._validates:
+            return None
         runner = self._evaluator.runner(self)
         with self._evaluator.user_code(grad=False):
-            for term in self._summands() if self._validates else ():
+            for term in self._summands():
                 run = functools.partial(runner.run, functools.partial(_validated, term))
                 for chunk in runner.batching.chunks(points):
-                    if succeeds(functools.partial(run, chunk)):
-                        continue
-                    for point in chunk:
-                        if error := _validation_error(run, point[None]):
-                            return f"torch's validation says: {' '.join(str(error).split())[:300]}"
+                    if error := _first_validation_error(run, chunk):
+                        return f"torch's validation says: {' '.join(str(error).split())[:300]}"
         return None
 
     def _find_valid_start(self, refuses_bad_data: bool) -> bool:
@@ -144,7 +145,7 @@ class LogProbPotential(Potential):
         if isinstance(found, Exception):
             wants_other = failing_operation(lambda: self._call_once(start)).mixes_dtypes
         else:
-            wants_other = getattr(found, "dtype", None) == other == torch.float64
+            wants_other = other == torch.float64 and getattr(found, "dtype", None) == torch.float64
         if wants_other:
             self.variables.restart(start, other)
             if failing_operation(lambda: self._call_once(start)).mixes_dtypes:
@@ -153,23 +154,21 @@ class LogProbPotential(Potential):
     def _find_start(self) -> Tensor:
         """The user's start if V and ∇V are finite there, or else a nearby point where they are."""
         start = self.variables.layout.start()
-        generator = make_generator(start.device, "start")
-        spreads = (0.0, *(spread for spread in START_SPREADS for _ in range(TRIES_PER_SPREAD)))
         failure = None
-        raised = 0
-        for spread in spreads:
-            point = start + spread * normal(1, len(start), generator, start.dtype)[0] if spread else start
+        always_raises = True
+        for point in _starts_around(start):
             found = try_out(functools.partial(self._is_finite_at, point))
             if found is True:
                 return point
-            if isinstance(found, Exception):
-                if failure is None and failing_operation(lambda: self._is_finite_at(start)).leaves_torch:
-                    raise InputError(_NOT_DIFFERENTIABLE) from found
-                if not may_be_numerical(found):
-                    raise found
-                failure = failure or found
-                raised += not is_numerical(found)
-        if failure is not None and raised == len(spreads):
+            always_raises &= isinstance(found, Exception) and not is_numerical(found)
+            if not isinstance(found, Exception):
+                continue
+            if failure is None and failing_operation(lambda: self._is_finite_at(start)).leaves_torch:
+                raise InputError(_NOT_DIFFERENTIABLE) from found
+            if not may_be_numerical(found):
+                raise found
+            failure = failure or found
+        if failure is not None and always_raises:
             # An exception everywhere is a bug in the function, and its traceback is the best report.
             raise failure
         raise InputError(
@@ -189,9 +188,26 @@ class LogProbPotential(Potential):
         return bool(gradient.isfinite().all())
 
 
+def _starts_around(start: Tensor) -> Iterator[Tensor]:
+    """`start` itself, and then random points further and further from it."""
+    yield start
+    generator = make_generator(start.device, "start")
+    for spread in START_SPREADS:
+        for _ in range(TRIES_PER_SPREAD):
+            yield start + spread * normal(1, len(start), generator, start.dtype)[0]
+
+
 def _validated(term: Term, point: Tensor) -> Tensor:
     with user_code(validate=True, draws=False):
         return term(point)
+
+
+def _first_validation_error(run: Callable[[Tensor], Any], chunk: Tensor) -> Exception | None:
+    """Run the whole chunk, and only if that fails each point alone."""
+    if succeeds(functools.partial(run, chunk)):
+        return None
+    errors = (_validation_error(run, point[None]) for point in chunk)
+    return next(filter(None, errors), None)
 
 
 def _validation_error(function: Callable[[Tensor], Any], point: Tensor) -> Exception | None:
@@ -200,14 +216,16 @@ def _validation_error(function: Callable[[Tensor], Any], point: Tensor) -> Excep
         error = try_out(lambda: function(point.clone().requires_grad_()))
     if not isinstance(error, Exception):
         return None
-    frame = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][-1]
-    if frame.f_globals is not vars(torch.distributions.distribution):
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    is_from_validation = frame.f_globals is vars(torch.distributions.distribution)
+    if not is_from_validation:
         return None
     if frame.f_code is Distribution._validate_sample.__code__:
         fn = frame.f_locals["self"]
         value = frame.f_locals["value"]
-        bounds = [value, *(x for x in vars(fn.support).values() if isinstance(x, Tensor))]
-        if isinstance(value, Tensor) and not any(x.requires_grad for x in bounds):
+        bounds = [bound for bound in vars(fn.support).values() if isinstance(bound, Tensor)]
+        is_fixed = isinstance(value, Tensor) and not any(tensor.requires_grad for tensor in (value, *bounds))
+        if is_fixed:  # Neither the value nor its bounds depend on the point, so no other point would do.
             raise _BadDataError(
                 f"The data given to {type(fn).__name__} is outside its support, {fn.support}. Correct the "
                 "data, or build that distribution with validate_args=False if you mean it."

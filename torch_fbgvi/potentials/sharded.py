@@ -7,12 +7,8 @@ apart, even on machines that round differently.
 from __future__ import annotations
 
 import copy
-import signal
-import threading
-import weakref
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
-from datetime import timedelta
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -26,94 +22,12 @@ from ..engine.couplings import Couplings, merged
 from ..engine.model import Term
 from ..engine.target import Cost, Evaluation
 from .base import Potential, T
+from .ranks import Link, interrupts_held
 
+# The methods whose results are listed by rank. Those of any other are added up.
+_NOT_SUMS = ("confine", "verify", "_couplings")
 
-def _release(group: Any) -> None:
-    """End a group's threads, unless the user has destroyed all groups already."""
-    with suppress(AssertionError, RuntimeError, ValueError):
-        dist.destroy_process_group(group)
-
-
-class _Link:
-    """A private gloo group. Messages are small, and go through the CPU whatever device the data is on."""
-
-    def __init__(self, timeout: float) -> None:
-        self.rank = dist.get_rank()
-        self.leading = False
-        self.broken = False
-        with self._guard():
-            self._group = dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout))
-        weakref.finalize(self, _release, self._group).atexit = False
-
-    def __deepcopy__(self, memo: Any) -> _Link:
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"rank": self.rank, "leading": False, "broken": True}
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "_group":
-            raise FitError("An unpickled sharded potential has no other ranks to ask. Build it again with from_data.")
-        raise AttributeError(name)
-
-    @contextmanager
-    def _guard(self) -> Iterator[None]:
-        try:
-            yield
-        except RuntimeError as error:
-            self.broken = True
-            raise FitError(
-                f"Rank {self.rank} lost contact with another rank, which died or did not answer within the timeout. "
-                f"See that rank's log, or raise timeout=. torch.distributed said: {error}"
-            ) from error
-
-    def broadcast(self, message: Any = None) -> Any:
-        """Rank 0's message, on every rank."""
-        box = [map_tensors(Tensor.cpu, message)]
-        with self._guard():
-            dist.broadcast_object_list(box, src=0, group=self._group)
-        return box[0]
-
-    def gather(self, work: Callable[[], T], share: Callable[[T], Any] = lambda _: None) -> tuple[T, list[Any]]:
-        """Run `work` on every rank, and exchange `share` of each result. If it raises anywhere, every rank raises."""
-        result: Any = None
-        failure = None
-        try:
-            result = work()
-        except Exception as error:
-            failure = error
-        reports: list[Any] = [None] * dist.get_world_size()
-        with self._guard():
-            dist.all_gather_object(reports, (repr(failure), None) if failure else (None, share(result)), self._group)
-        if failure:
-            raise failure
-        for rank, (text, _) in enumerate(reports):
-            if text:
-                raise FitError(f"Rank {rank} failed with {text}")
-        return result, [shared for _, shared in reports]
-
-    def add_up(self, tensor: Tensor) -> None:
-        """Replace `tensor` by its sum over the ranks."""
-        total = tensor.cpu().contiguous()
-        with self._guard():
-            dist.all_reduce(total, group=self._group)
-        tensor.copy_(total)
-
-
-@contextmanager
-def _interrupts_held(deliver: bool) -> Iterator[None]:
-    """Hold Ctrl-C until an exchange is complete. Half of one would leave the other ranks waiting."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    caught = []
-    handler = signal.signal(signal.SIGINT, lambda *_: caught.append(True))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    if caught and deliver:
-        signal.raise_signal(signal.SIGINT)
+_Link = Link  # As pickles of earlier releases name it.
 
 
 class ShardedPotential(Potential):
@@ -122,7 +36,7 @@ class ShardedPotential(Potential):
     collective = True
     _in_double = False
 
-    def __init__(self, local: Potential, link: _Link, has_pilot: bool) -> None:
+    def __init__(self, local: Potential, link: Link, has_pilot: bool) -> None:
         super().__init__(local.layout)
         self._shards = {"whole": local, "pilot": local.pilot() or local}
         self._shard = "whole"
@@ -136,14 +50,15 @@ class ShardedPotential(Potential):
             raise InputError(
                 "sharded=True needs a process group. Start with torchrun, and call init_process_group first."
             )
-        link = _Link(check_positive("timeout", timeout))
-        local, reports = link.gather(
-            lambda: build(link.rank == 0), lambda p: (p.layout.signature(), p.pilot() is not None)
-        )
-        if any(signature != reports[0][0] for signature, _ in reports):
-            raise InputError(
-                f"The ranks have different variables: {[r[0] for r in reports]}. Give every rank the same init."
-            )
+        link = Link(check_positive("timeout", timeout))
+
+        def report(local: Potential) -> tuple[Any, bool]:
+            return local.layout.signature(), local.pilot() is not None
+
+        local, reports = link.gather(lambda: build(link.rank == 0), report)
+        signatures = [signature for signature, _ in reports]
+        if any(signature != signatures[0] for signature in signatures):
+            raise InputError(f"The ranks have different variables: {signatures}. Give every rank the same init.")
         return cls(local, link, any(has_pilot for _, has_pilot in reports))
 
     def terms(self) -> Iterable[Term]:
@@ -167,7 +82,8 @@ class ShardedPotential(Potential):
     def __call__(self, x: Tensor) -> Tensor:
         points = self._as_points(x)
         values, gradients, _ = self.evaluate(points.detach())
-        return (values + ((points - points.detach()) * gradients).sum(-1)).reshape(x.shape[:-1])
+        zeros_with_gradients = ((points - points.detach()) * gradients).sum(-1)
+        return (values + zeros_with_gradients).reshape(x.shape[:-1])
 
     def evaluate(self, points: Tensor, with_parameters: bool = False) -> Evaluation:
         self.num_gradients += len(points)
@@ -205,6 +121,7 @@ class ShardedPotential(Potential):
         return self._together(shard, method, self._in_double, *tensors)
 
     def _together(self, shard: str, method: str, in_double: bool, *tensors: Any) -> Any:
+        """Call one method of every rank's own potential. During a fit, rank 0 first tells the others to."""
         link = self._link
         local = self._shards[shard]
 
@@ -212,10 +129,10 @@ class ShardedPotential(Potential):
             with local.doubled() if in_double else nullcontext():
                 return getattr(local, method)(*tensors)
 
-        with _interrupts_held(deliver=True):
+        with interrupts_held(deliver=True):
             if link.leading:
                 link.broadcast(("call", (shard, method, in_double, *tensors)))
-            if method in ("confine", "verify", "_couplings"):  # Their results are not sums.
+            if method in _NOT_SUMS:
                 return link.gather(work, lambda found: map_tensors(Tensor.cpu, found))[1]
             result, _ = link.gather(work)
             for tensor in filter(torch.numel, list_tensors(result)):
@@ -223,15 +140,15 @@ class ShardedPotential(Potential):
         return result
 
     def _lead(self, job: Callable[[Potential], T]) -> T:
+        """Rank 0 does the job, and then sends the others its result or its error."""
         link = self._link
         link.leading = True
         try:
             result = job(self)
         except BaseException as error:
             if not link.broken:
-                link.broadcast(
-                    ("error", error if isinstance(error, FBGVIError) else FitError(f"Rank 0 failed with {error!r}"))
-                )
+                refusal = error if isinstance(error, FBGVIError) else FitError(f"Rank 0 failed with {error!r}")
+                link.broadcast(("error", refusal))
             raise
         finally:
             link.leading = False
@@ -239,8 +156,9 @@ class ShardedPotential(Potential):
         return result
 
     def _follow(self) -> Any:
+        """Any other rank makes the calls that rank 0 asks for, until the job is over."""
         failure = None
-        with _interrupts_held(deliver=False):
+        with interrupts_held(deliver=False):
             while True:
                 kind, content = map_tensors(lambda tensor: tensor.to(self.device), self._link.broadcast())
                 if kind == "result":

@@ -65,11 +65,12 @@ class Variables:
         if len(devices) > 1:
             where = ", ".join(f"{name!r} on {v.device}" for name, v in values.items() if isinstance(v, Tensor))
             raise InputError(f"init has tensors on different devices ({where}). Move them to one device.")
+        device = next(iter(devices), None)
         latents = []
         for name, value in values.items():
             if not isinstance(name, str):
                 raise InputError(f"The keys of init must be strings, but got {name!r}.")
-            start = as_float_tensor(f"init[{name!r}]" if self.named else "init", value, next(iter(devices), None))
+            start = as_float_tensor(f"init[{name!r}]" if self.named else "init", value, device)
             if name in self.transforms:
                 start = _unconstrain(name, start, self.transforms[name], is_dimension)
             latents.append(Latent(str(name), start))
@@ -79,7 +80,8 @@ class Variables:
 
     def restart(self, point: Tensor, dtype: torch.dtype | None = None) -> None:
         """Start from `point` instead, optionally with every variable in `dtype`."""
-        self.layout = Layout(Latent(name, v.to(dtype or v.dtype)) for name, v in self.layout.split(point).items())
+        starts = self.layout.split(point)
+        self.layout = Layout(Latent(name, start.to(dtype or start.dtype)) for name, start in starts.items())
 
     def constrain(self, points: Tensor) -> tuple[Any, Tensor | float]:
         """The user's view of points of shape (..., d), and the log Jacobian, of shape (...)."""

@@ -11,6 +11,7 @@ import torch
 from pyro.distributions.util import broadcast_shape
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.distributions.constraints import Constraint
 
 from ...basics.errors import InputError, warn
 from .scoring import entry_mask
@@ -45,7 +46,8 @@ def check_devices(site: Site, devices: dict[torch.device, str]) -> None:
         return
     found = tensors_in([site["fn"], site["value"]])
     # torch lets a CPU scalar meet a tensor on any device.
-    for tensor in [t for t in found if t.ndim or t.device.type != "cpu"] or found:
+    binding = [tensor for tensor in found if tensor.ndim or tensor.device.type != "cpu"]
+    for tensor in binding or found:
         devices.setdefault(tensor.device, site["name"])
     if len(devices) > 1:
         raise device_mismatch(", ".join(f"{name!r} uses {device}" for device, name in devices.items()))
@@ -63,7 +65,10 @@ def check_data(site: Site) -> None:
     """Refuse observations that are NaN or outside a fixed support, unless they are masked out."""
     if not is_data(site):
         return
-    name, base, value, mask = site["name"], unwrap(site["fn"]), site["value"], entry_mask(site)
+    name = site["name"]
+    base = unwrap(site["fn"])
+    value = site["value"]
+    mask = entry_mask(site)
     if not isinstance(value, Tensor):
         raise InputError(f"Site {name!r} observes a {type(value).__name__}. Convert it with torch.as_tensor.")
     if mask is False or isinstance(base, (dist.NanMaskedNormal, dist.NanMaskedMultivariateNormal)):
@@ -94,14 +99,17 @@ def check_data(site: Site) -> None:
 
 def warn_of_outer_product(site: Site) -> None:
     """Warn when data of shape (n, 1) meets a distribution of shape (n,), which counts n² observations."""
-    fn, value = site["fn"], site["value"]
-    if is_data(site):
-        rows = value.shape[: value.ndim - len(fn.event_shape)]
-        if math.prod(broadcast_shape(rows, fn.batch_shape)) > max(rows.numel(), math.prod(fn.batch_shape)):
-            warn(
-                f"Site {site['name']!r} pairs every observation with every distribution: the data has batch "
-                f"shape {tuple(rows)} and the distribution {tuple(fn.batch_shape)}. A .squeeze(-1) may be missing."
-            )
+    if not is_data(site):
+        return
+    fn = site["fn"]
+    value = site["value"]
+    rows = value.shape[: value.ndim - len(fn.event_shape)]
+    num_pairs = math.prod(broadcast_shape(rows, fn.batch_shape))
+    if num_pairs > max(rows.numel(), math.prod(fn.batch_shape)):
+        warn(
+            f"Site {site['name']!r} pairs every observation with every distribution: the data has batch "
+            f"shape {tuple(rows)} and the distribution {tuple(fn.batch_shape)}. A .squeeze(-1) may be missing."
+        )
 
 
 def invalid_argument(site: Site) -> str | None:
@@ -117,19 +125,33 @@ def invalid_argument(site: Site) -> str | None:
 
 
 def bounds_kept(sites: Mapping[str, Site]) -> dict[str, Tensor]:
-    """For each bounded argument, and each bounded value given as obs=, whether it keeps to its bounds. vmap runs it."""
+    """Whether each bounded argument, and each bounded value given as obs=, keeps to its bounds. vmap can run this.
+
+    Each key is the sentence that describes a failure.
+    """
     found = {}
     for name, site in sites.items():
-        base, mask = unwrap(site["fn"]), entry_mask(site)
-        if mask is False or (mask is not True and base.event_shape) or isinstance(base, (dist.Unit, dist.Delta)):
-            continue
-        checked = [(f"the argument {argument!r}", constraint, given) for argument, constraint, given in arguments(base)]
-        if is_data(site):
-            with suppress(NotImplementedError):
-                checked.append(("the value", base.support, site["value"]))
-        for what, constraint, given in checked:
+        mask = entry_mask(site)
+        for what, constraint, given in _constrained_parts(site, mask):
             inside = within_bounds(constraint, given)
-            if inside is not None and (mask is True or inside.ndim <= site["value"].ndim):
-                kept = inside if isinstance(mask, bool) else inside | ~mask
-                found[f"{what} of site {name!r} leaves its support"] = kept.all()
+            if inside is None:
+                continue
+            if isinstance(mask, Tensor):
+                if inside.ndim > site["value"].ndim:  # The mask cannot be lined up with this argument.
+                    continue
+                inside = inside | ~mask
+            found[f"{what} of site {name!r} leaves its support"] = inside.all()
     return found
+
+
+def _constrained_parts(site: Site, mask: Tensor | bool) -> list[tuple[str, Constraint, Tensor]]:
+    """A description, the constraint and the value of each argument of the site, and of its data."""
+    base = unwrap(site["fn"])
+    has_masked_events = mask is not True and bool(base.event_shape)
+    if mask is False or has_masked_events or isinstance(base, (dist.Unit, dist.Delta)):
+        return []
+    parts = [(f"the argument {argument!r}", constraint, given) for argument, constraint, given in arguments(base)]
+    if is_data(site):
+        with suppress(NotImplementedError):
+            parts.append(("the value", base.support, site["value"]))
+    return parts

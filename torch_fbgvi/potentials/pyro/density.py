@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...basics.tensors import working_dtype
 from ...engine.layout import Layout
 from ...engine.model import Term
 from ...engine.vmap_stand_ins import batchable
@@ -47,18 +48,21 @@ class Density:
     def value(self, point: Tensor, blocks: Mapping[str, Block] | None = None, jacobian: bool = True) -> Tensor:
         """V at one point of shape (d,), as estimated from one block of each subsampled plate."""
         free = self.layout.split(point)
-        totals = []
-        for path in self.paths:
-            run = Run(self.program, free, blocks, path).execute()
-            total = log_joint(run, point.dtype, self.moving_supports)
-            total = total + log_jacobian(run, self.layout) if jacobian else total
-            for site in (run.sites[name] for name in self.windows):
-                total = total + log_window(site["value"] - circle_centre(site["fn"])).sum()
-            if self.bounds:
-                kept = torch.stack([kept for key, kept in bounds_kept(run.sites).items() if key in self.bounds])
-                total = total + torch.where(kept.all(), 0.0, -torch.inf)
-            totals.append(total if isinstance(total, Tensor) else point.sum() * 0)
+        runs = (Run(self.program, free, blocks, path).execute() for path in self.paths)
+        totals = [self._log_density(run, point, jacobian) for run in runs]
         return -(totals[0] if len(totals) == 1 else torch.stack(totals).logsumexp(0))
+
+    def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """V and ∇V on all the data, by plain runs at one point of shape (d,)."""
+        point = point.detach().to(working_dtype(point.device)).requires_grad_()
+        value = point.new_zeros(())
+        gradient = torch.zeros_like(point)
+        for term in self.terms():
+            part = term(point)
+            value += part.detach()
+            if part.requires_grad:
+                gradient += torch.autograd.grad(part, point, materialize_grads=True)[0]
+        return value, gradient
 
     def blocks_at(self, starts: Tensor, num_real: tuple[int, ...]) -> dict[str, Block]:
         """The block of each subsampled plate that begins at the matching entry of `starts`."""
@@ -71,10 +75,24 @@ class Density:
     def spread_blocks(self, most: int) -> list[dict[str, Block]]:
         """Up to `most` choices of one block for each subsampled plate, evenly spaced through the data."""
         count = min(most, max((len(plate.starts) for plate in self.plates), default=1))
-        starts = [[plate.starts[i * len(plate.starts) // count] for plate in self.plates] for i in range(count)]
-        return [
-            {p.name: p.block(start, p.block_size) for p, start in zip(self.plates, row, strict=True)} for row in starts
-        ]
+
+        def block(plate: SubsampledPlate, choice: int) -> Block:
+            return plate.block(plate.starts[choice * len(plate.starts) // count], plate.block_size)
+
+        return [{plate.name: block(plate, choice) for plate in self.plates} for choice in range(count)]
+
+    def _log_density(self, run: Run, point: Tensor, jacobian: bool) -> Tensor:
+        total = log_joint(run, point.dtype, self.moving_supports)
+        if jacobian:
+            total = total + log_jacobian(run, self.layout)
+        for name in self.windows:
+            site = run.sites[name]
+            total = total + log_window(site["value"] - circle_centre(site["fn"])).sum()
+        if self.bounds:
+            kept = torch.stack([kept for key, kept in bounds_kept(run.sites).items() if key in self.bounds])
+            total = total + torch.where(kept.all(), 0.0, -torch.inf)
+        # Where every prior is flat and there are no data, the density must still depend on the point.
+        return total if isinstance(total, Tensor) else point.sum() * 0
 
     def _group_value(self, group: BlockGroup, point: Tensor) -> Tensor:
         def on_block(starts: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ from .sites import Site, is_derived, tensors_in
 _TO_PYTHON = frozenset(["__bool__", "__int__", "__float__", "__index__", "__array__", "item", "tolist", "numpy"])
 # These read the numbers of their first argument alone, and only the shape or the dtype of the other.
 _CONVERSIONS = frozenset(["to", "type_as", "expand_as", "view_as", "reshape_as"])
-# Other functions that make a tensor like another read no numbers at all.
+# These fill a new tensor with a given value. Other functions that make a tensor like another read no numbers at all.
 _FILLED_WITH_A_VALUE = frozenset(["full_like", "new_full", "new_tensor"])
 # Tensors that come from no site are followed too, under these two names, if their entries are not all alike.
 NUMBERS = "<numbers>"
@@ -56,8 +56,10 @@ class _Sources(TorchFunctionMode):
         if operation == "broadcast_tensors":
             for given, broadcast in zip(list_tensors(args), result, strict=True):
                 self.names[broadcast] = self.of([given])
-        elif not (operation.endswith("_like") or operation.startswith("new_")) or operation in _FILLED_WITH_A_VALUE:
-            self._follow(operation, list_tensors(args[:1] if operation in _CONVERSIONS else [args, kwargs]), result)
+        elif operation in _CONVERSIONS:
+            self._follow(operation, list_tensors(args[:1]), result)
+        elif _reads_numbers(operation):
+            self._follow(operation, list_tensors([args, kwargs]), result)
         return result
 
     def _follow(self, operation: str, inputs: list[Tensor], result: Any) -> None:
@@ -71,6 +73,11 @@ class _Sources(TorchFunctionMode):
         written = [inputs[0], inputs[0]._base] if is_in_place else []
         for tensor in list_tensors([result, written]):
             self.names[tensor] = sources | self.names.get(tensor, frozenset())
+
+
+def _reads_numbers(operation: str) -> bool:
+    makes_a_like_tensor = operation.endswith("_like") or operation.startswith("new_")
+    return not makes_a_like_tensor or operation in _FILLED_WITH_A_VALUE
 
 
 def _varies(tensor: Tensor) -> bool:
@@ -132,7 +139,8 @@ class Dependence(Messenger):
         self._sources.in_model = True
 
     def _record(self, site: Site) -> None:
-        name, sources = site["name"], self._sources
+        name = site["name"]
+        sources = self._sources
         read = tensors_in([site["fn"], site["value"], site["mask"], site["scale"]])
         score = try_out(lambda: site_log_prob(site))  # A user's own distribution may keep its tensors anywhere.
         found = sources.of([*read, *list_tensors(score)])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -12,8 +12,9 @@ from torch.distributions.constraints import Constraint
 
 from ...basics.errors import InputError
 from ...engine.calls import try_out, user_code
+from ...engine.layout import Latent
 from .potential import PyroPotential
-from .sites import has_moving_support, is_discrete_latent, site_shape, tensors_in
+from .sites import Site, has_moving_support, has_support_by_row, is_discrete_latent, site_shape, vectorized_plates
 from .supports import Image, support_of
 
 Description = dict[str, Any]
@@ -22,40 +23,54 @@ Description = dict[str, Any]
 
 def describe(potential: PyroPotential, hidden: Container[str] = ()) -> Description:
     """The latents with their plates and supports, the discrete sites, and the learned parameters."""
-    latents, sizes = {}, {plate.name: plate.block_size for plate in potential.density.plates}
-    for name, latent in potential.layout.latents.items():
-        site = potential.sites[name]
-        shape, support = site_shape(site), support_of(site["fn"])
-        frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
-        batch_shape, subsampled = list(shape[: len(shape) - site["fn"].event_dim]), {}
-        for frame in frames:
-            if (
-                frame.name in sizes
-                or (frame.full_size or 0) == latent.start.shape[len(batch_shape) + frame.dim] > frame.size
-            ):
-                batch_shape[frame.dim], subsampled[frame.name] = frame.full_size, sizes.get(frame.name)
-        by_row = subsampled and any(tensor.ndim for tensor in tensors_in(support))
-        latents[name] = {
-            "start": latent.start.detach(),
-            "active": latent.active,
-            "batch_shape": batch_shape,
-            "plates": [(f.name, f.full_size if f.name in subsampled else f.size, f.dim) for f in frames],
-            # The size of each subsample that the site is in, or None where the user passes its indices.
-            "subsampled": subsampled,
-            "hidden": name in hidden,
-            # None for a support that has to come from a run of the model.
-            "support": None
-            if by_row or has_moving_support(site) or isinstance(support, Image)
-            else pack_constraint(support),
-        }
-    frames = [frame for site in potential.sites.values() for frame in site["cond_indep_stack"] if frame.vectorized]
+    block_sizes = {plate.name: plate.block_size for plate in potential.density.plates}
+    latents = {
+        name: _describe_latent(latent, potential.sites[name], block_sizes, name in hidden)
+        for name, latent in potential.layout.latents.items()
+    }
+    frames = [frame for site in potential.sites.values() for frame in vectorized_plates(site)]
     nesting = max((-frame.dim for frame in frames), default=0)
     return {
         "latents": latents,
-        "discrete": [n for n, s in potential.sites.items() if is_discrete_latent(s)],
+        "discrete": [name for name, site in potential.sites.items() if is_discrete_latent(site)],
+        # The number of batch dimensions to which a prediction may pad the latents.
         "padding": nesting if _tolerates_padding(potential, nesting) else 0,
         "params": describe_parameters(potential),
     }
+
+
+def _describe_latent(latent: Latent, site: Site, block_sizes: Mapping[str, int], is_hidden: bool) -> Description:
+    """`block_sizes` has the `subsample_size` of each plate that chooses its own rows."""
+    shape = site_shape(site)
+    batch_shape = list(shape[: len(shape) - site["fn"].event_dim])
+    plates = []
+    subsampled = {}
+    for frame in vectorized_plates(site):
+        size = frame.size
+        if frame.name in block_sizes or _holds_unshown_rows(latent, frame, len(batch_shape)):
+            size = frame.full_size
+            batch_shape[frame.dim] = size
+            subsampled[frame.name] = block_sizes.get(frame.name)
+        plates.append((frame.name, size, frame.dim))
+
+    support = support_of(site["fn"])
+    needs_a_run = has_moving_support(site) or isinstance(support, Image) or (subsampled and has_support_by_row(site))
+    return {
+        "start": latent.start.detach(),
+        "active": latent.active,
+        "batch_shape": batch_shape,
+        "plates": plates,
+        # The size of each subsample that the site is in, or None where the user passes its indices.
+        "subsampled": subsampled,
+        "hidden": is_hidden,
+        "support": None if needs_a_run else pack_constraint(support),
+    }
+
+
+def _holds_unshown_rows(latent: Latent, frame: Any, num_batch_dims: int) -> bool:
+    """Whether the latent has an entry for every row of a plate of which the user's `subsample` shows only some."""
+    length = latent.start.shape[num_batch_dims + frame.dim]
+    return length == frame.full_size and length > frame.size
 
 
 def describe_parameters(potential: PyroPotential) -> Description:
@@ -77,14 +92,16 @@ def _tolerates_padding(potential: PyroPotential, nesting: int) -> bool:
             trace = poutine.trace(model).get_trace(*program.args, **program.kwargs)
             return torch.as_tensor(trace.log_prob_sum())
 
-    draws = potential.constrain(
-        potential.start[None] + torch.linspace(0, 0.1, potential.dim, device=potential.device).to(potential.start)
-    )
-    plain = {
-        name: draws[name][0][tuple(map(slice, site_shape(potential.sites[name])))] for name in potential.layout.latents
-    }
-    missing = {name: nesting + potential.sites[name]["fn"].event_dim - value.ndim for name, value in plain.items()}
-    padded = {name: value[(None,) * missing[name]] for name, value in plain.items()}
+    offsets = torch.linspace(0, 0.1, potential.dim, device=potential.device).to(potential.start)
+    draws = potential.constrain(potential.start[None] + offsets)
+    plain = {}
+    padded = {}
+    for name in potential.layout.latents:
+        site = potential.sites[name]
+        shown_rows = tuple(slice(size) for size in site_shape(site))
+        plain[name] = draws[name][0][shown_rows]
+        num_missing = nesting + site["fn"].event_dim - plain[name].ndim
+        padded[name] = plain[name][(None,) * num_missing]
     return try_out(lambda: torch.allclose(log_joint(padded), log_joint(plain), equal_nan=True)) is True
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from ...basics.errors import InputError
 from ...engine.calls import may_be_numerical, try_out
 from ...engine.layout import quoted
-from .enumeration import ScaleMismatchError, at_assignment
+from .enumeration import ScaleMismatchError, at_assignment, enumeration_id
 from .first_run import SCATTERED_START, FirstRun
 from .run import Program, Run, changing_structure
 from .scoring import log_joint, site_log_prob
@@ -43,16 +43,19 @@ class Enumeration(NamedTuple):
 def choose_enumeration(first: FirstRun) -> Enumeration:
     """Sum out in parallel where the model broadcasts, and otherwise run by run."""
     names = [name for name in first.discrete if name not in first.unlisted]
+    # Only a latent with a single entry can be summed out run by run. First, only those that the user has marked are.
     single = [name for name in names if first.discrete[name].numel() == 1]
     marked = [name for name in single if first.sites[name]["infer"].get("enumerate") == "sequential"]
-    may_go_run_by_run = not first.plates and marked != single
+    candidates = [marked]
+    if single != marked and not first.plates:
+        candidates.append(single)
     failure: Exception | None = None
-    for sequential in [marked, single] if may_go_run_by_run else [marked]:
+    for sequential in candidates:
         enumeration = Enumeration(frozenset(names) - set(sequential), _plate_nesting(first))
         error = try_out(functools.partial(_check_parallel, first, enumeration, sequential))
         if error is not None:
             failure = failure or error
-        elif not (sequential and first.plates):
+        elif not (sequential and first.plates):  # A sum over runs cannot be split into blocks of rows.
             return enumeration._replace(paths=_paths(first, sequential))
     if isinstance(failure, ScaleMismatchError):
         raise failure
@@ -102,19 +105,20 @@ def _trials(first: FirstRun, names: frozenset[str]) -> Iterator[FirstRun]:
 
 def _check_broadcasting(run: Run, plain: FirstRun) -> None:
     """Compare an enumerated run with a plain one, at the discrete values of the plain one."""
-    sites, program = run.execute().sites, run.program
-    infer = {name: sites[name]["infer"] for name in program.parallel}
-    assignment = {found["_dim_to_id"][found["_enumerate_dim"]]: plain.discrete[name] for name, found in infer.items()}
+    sites = run.execute().sites
+    program = run.program
+    assignment = {enumeration_id(sites[name]): plain.discrete[name] for name in program.parallel}
     for name, site in plain.sites.items():
         if name in plain.free and sites[name]["value"].shape != site["value"].shape:
             raise ValueError(f"the support of site {name!r} depends on one of them")
-        expected, found = site_log_prob(site), site_log_prob(sites[name])
+        expected = site_log_prob(site)
+        found = site_log_prob(sites[name])
         if expected is None or found is None or is_derived(site):
             continue
         found = at_assignment(sites[name], found, assignment, program.plate_nesting)
         if not torch.allclose(_total(found), _total(expected), rtol=1e-4, atol=1e-4, equal_nan=True):
             raise ValueError(f"site {name!r} does not broadcast over their values")
-    log_joint(run, torch.float32)
+    log_joint(run, torch.float32)  # It raises if the latents cannot be summed out.
 
 
 def _total(log_prob: Tensor) -> Tensor:

@@ -1,4 +1,7 @@
-"""Summing out discrete latents of finite support."""
+"""Summing out the discrete latents whose values lie along tensor dimensions.
+
+This is Pyro's own variable elimination, with a backend that vmap can run.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from pyro.ops.rings import LogRing
 from torch import Tensor
 
 from ...basics.errors import InputError
-from .sites import Site
+from .sites import Site, vectorized_plates
 
 
 class ScaleMismatchError(InputError):
@@ -72,13 +75,18 @@ def sum_out(factors: Sequence[tuple[Site, Tensor, float]]) -> Tensor:
                     "depends on, so that latent cannot be summed out. Put both under the same scale and plates, "
                     "or drop subsample_size."
                 )
-        inside = frozenset(trace.plate_to_symbol[f.name] for f in site["cond_indep_stack"] if f.vectorized)
+        inside = frozenset(trace.plate_to_symbol[frame.name] for frame in vectorized_plates(site))
         trees.setdefault(scale, OrderedDict()).setdefault(inside, []).append(packed)
-    parts = [
-        scale * contract_to_tensor(tree, {symbol for symbol, its in scale_of.items() if its == scale}, ring=_Ring())
-        for scale, tree in trees.items()
-    ]
+    parts = []
+    for scale, tree in trees.items():
+        summed = {symbol for symbol in scale_of if scale_of[symbol] == scale}
+        parts.append(scale * contract_to_tensor(tree, summed, ring=_Ring()))
     return torch.stack(parts).sum()
+
+
+def enumeration_id(site: Site) -> int:
+    """The number by which Pyro tells an enumerated latent from others that have had the same dimension."""
+    return site["infer"]["_dim_to_id"][site["infer"]["_enumerate_dim"]]
 
 
 def at_assignment(site: Site, log_prob: Tensor, assignment: dict[int, Tensor], plate_nesting: int) -> Tensor:

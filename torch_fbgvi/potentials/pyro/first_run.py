@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyro
 import torch
@@ -19,14 +19,25 @@ from ..log_prob import START_SPREADS, TRIES_PER_SPREAD
 from . import checks
 from .dependence import Dependence
 from .run import Block, Program, Run, leave_out
-from .sites import Site, listed_values, site_shape, tensors_in
+from .sites import Site, listed_values, site_shape, tensors_in, vectorized_plates
 from .subsampling import SubsampledPlate
 from .supports import unwrap
 
-_SCATTERED = [(turn % 2 == 0, spread) for spread in START_SPREADS for turn in range(TRIES_PER_SPREAD)]
-STARTS = ((True, 0.0), (False, 0.0), *_SCATTERED)
-"""The starts to try, as (centred on the prior or on unconstrained zero, spread around that)."""
-SCATTERED_START = STARTS.index((True, 1.0))
+
+class _Start(NamedTuple):
+    """One way to choose the starting value of every latent."""
+
+    on_prior: bool
+    """Whether it is centred on a typical value of the prior, or else on unconstrained zero."""
+    spread: float
+    """The sd of the noise that is added, in unconstrained space."""
+
+
+_SCATTERED = [_Start(turn % 2 == 0, spread) for spread in START_SPREADS for turn in range(TRIES_PER_SPREAD)]
+STARTS = (_Start(True, 0.0), _Start(False, 0.0), *_SCATTERED)
+"""The starts to try, in order."""
+SCATTERED_START = STARTS.index(_Start(True, 1.0))
+"""The number of a start at which no latent is zero, and no two entries are alike."""
 
 
 class FirstRun(Run):
@@ -76,21 +87,22 @@ class FirstRun(Run):
     def _postprocess_message(self, msg: Any) -> None:
         super()._postprocess_message(msg)
         if msg["type"] == "param" and msg["name"] not in self.program.params:
-            value = msg["value"]
-            leaf = value.unconstrained() if hasattr(value, "unconstrained") else value
-            stored = pyro.get_param_store()._constraints
-            self.program.params[msg["name"]] = leaf, stored.get(msg["name"], msg["kwargs"].get("constraint", real))
+            self._note_parameter(msg)
         elif self.sites.get(msg["name"]) is msg:
             checks.check_devices(msg, self._devices)
             checks.check_data(msg)
 
-    def _on_plate(self, msg: Any) -> None:
+    def _note_parameter(self, msg: Any) -> None:
         name = msg["name"]
-        fn = msg["fn"]
-        if fn.subsample_size is not None and fn.subsample_size < fn.size:
-            device = torch.device(fn.device)
-            plate = self.plates.setdefault(name, SubsampledPlate(name, fn.size, fn.subsample_size, device))
-            self.blocks.setdefault(name, plate.block(0, plate.block_size))
+        value = msg["value"]
+        leaf = value.unconstrained() if hasattr(value, "unconstrained") else value
+        declared = msg["kwargs"].get("constraint", real)
+        self.program.params[name] = leaf, pyro.get_param_store()._constraints.get(name, declared)
+
+    def _on_plate(self, msg: Any) -> None:
+        if found := SubsampledPlate.of(msg):
+            plate = self.plates.setdefault(found.name, found)
+            self.blocks.setdefault(plate.name, plate.block(0, plate.block_size))
         super()._on_plate(msg)
 
     def _on_discrete(self, site: Site) -> None:
@@ -142,8 +154,8 @@ class FirstRun(Run):
         if centre is not None:
             with torch.no_grad():
                 free = transform.inv(centre.to(like).expand(site_shape(site))).nan_to_num(0.0, 0.0, 0.0).to(like)
-        for frame in site["cond_indep_stack"]:
-            if frame.vectorized and frame.name in self.blocks:
+        for frame in vectorized_plates(site):
+            if frame.name in self.blocks:  # The run shows some of the rows, and the latent needs a start for them all.
                 axis = len(site_shape(site)) - site["fn"].event_dim + frame.dim
                 free = free.index_select(axis, torch.arange(frame.full_size, device=free.device) % frame.size)
         if spread:
@@ -155,11 +167,11 @@ class FirstRun(Run):
     def _template(self, site: Site) -> Tensor:
         """A scalar with the dtype and device that the site's latent should have."""
         checks.check_devices(site, self._devices)
-        own = [t for t in tensors_in(site["fn"]) if t.is_floating_point()]
-        # An improper prior holds no tensor, and follows the other latents or the model's arguments.
-        others = [*self._starts.values(), *list_tensors([self.program.args, dict(self.program.kwargs)])]
-        like = max(own, key=torch.Tensor.element_size) if own else next(filter(torch.is_floating_point, others), None)
-        like = torch.zeros(()) if like is None else like
+        if own := list(filter(torch.is_floating_point, tensors_in(site["fn"]))):
+            like = max(own, key=torch.Tensor.element_size)
+        else:  # An improper prior holds no tensor, and follows the other latents or the model's arguments.
+            others = [*self._starts.values(), *list_tensors([self.program.args, dict(self.program.kwargs)])]
+            like = next(filter(torch.is_floating_point, others), torch.zeros(()))
         return like.new_zeros((), dtype=self.dtype or like.dtype)
 
 

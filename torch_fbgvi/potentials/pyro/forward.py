@@ -12,6 +12,7 @@ from torch import Tensor
 from ...basics.errors import InputError
 from .run import Block, Program, Run
 from .sites import Site, is_factor, site_shape, subsampled_axes
+from .subsampling import SubsampledPlate
 from .supports import unwrap
 
 
@@ -46,12 +47,12 @@ class Forward(Run):
         return self.sites.get(msg["name"]) is msg
 
     def _on_plate(self, msg: Any) -> None:
-        name, fn = msg["name"], msg["fn"]
+        name = msg["name"]
         if name in self.blocks:
             msg["value"] = self.blocks[name].indices
-        elif fn.subsample_size is not None and fn.subsample_size < fn.size:
+        elif plate := SubsampledPlate.of(msg):
             raise InputError(
-                f"The plate {name!r} shows {fn.subsample_size} random rows of {fn.size}, so a prediction would "
+                f"The plate {name!r} shows {plate.block_size} random rows of {plate.size}, so a prediction would "
                 "be for other rows at each draw. Give it subsample_size=None, or the whole size, when you predict."
             )
 

@@ -26,6 +26,7 @@ from pyro.poutine.util import site_is_subsample
 
 from ...basics.errors import warn
 from ...engine.calls import ambient_handlers
+from ...engine.randomness import global_generators
 
 _CHANGE_THE_MODEL = (
     condition_messenger.ConditionMessenger,
@@ -45,17 +46,19 @@ class Given(Messenger):
 
     def __init__(self, values: Mapping[str, Any], seed: int | None = 0) -> None:
         super().__init__()
-        self.values, self.seed = values, seed
+        self.values = values
+        self.seed = seed
 
     def __enter__(self) -> Any:
         if self.seed is not None:
-            for generator in (torch.default_generator, *torch.cuda.default_generators):
+            for generator in global_generators():
                 generator.manual_seed(self.seed)
         return super().__enter__()
 
     def _pyro_sample(self, msg: Any) -> None:
         if msg["name"] in self.values and msg["value"] is None:
-            msg["value"], msg["is_observed"] = self.values[msg["name"]], not site_is_subsample(msg)
+            msg["value"] = self.values[msg["name"]]
+            msg["is_observed"] = not site_is_subsample(msg)
 
 
 def unblocked(model: Any, innermost: Messenger | None = None) -> Any:
@@ -99,7 +102,9 @@ def warn_of_late_handlers(obeyed: tuple[Messenger, ...]) -> None:
 
 
 def _hides_everything(block: Any) -> bool:
-    return all(block.hide_fn({"type": "sample", "name": "", "is_observed": seen, "infer": {}}) for seen in (0, 1))
+    """Whether the block hides a latent and an observed site that it cannot know by name."""
+    latent: dict[str, Any] = {"type": "sample", "name": "", "is_observed": False, "infer": {}}
+    return bool(block.hide_fn(latent) and block.hide_fn({**latent, "is_observed": True}))
 
 
 def as_tensors(thing: Any) -> Any:

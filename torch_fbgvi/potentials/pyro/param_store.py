@@ -33,14 +33,18 @@ def find_parameters(program: Program, value: Tensor) -> Parameters:
 
 def restore_parameters(model: Any, saved: Mapping[str, tuple[Tensor, Constraint | None]]) -> None:
     """Write saved unconstrained values into the model's own parameters and the param store."""
-    own, store = _own(model), pyro.get_param_store()
+    own = _own(model)
+    store = pyro.get_param_store()
     if not is_global():
         own.update(_by_pyro_name(own, saved))
     for name, (value, constraint) in saved.items():
-        if name not in own and name not in store and constraint is not None:
+        if name in own:
+            own[name].data.copy_(value)
+            continue
+        if name not in store and constraint is not None:
             store.setdefault(name, torch.distributions.transform_to(constraint)(value.clone()), constraint)
-        if name in own or name in store:
-            (own[name] if name in own else store[name].unconstrained()).data.copy_(value)
+        if name in store:
+            store[name].unconstrained().data.copy_(value)
 
 
 def is_global() -> bool:
@@ -59,7 +63,9 @@ class Reclaim(Messenger):
         self._names = set(names)
 
     def _pyro_param(self, msg: Any) -> None:
-        name, store, own = msg["name"], pyro.get_param_store(), (*msg["args"], None)[1]
+        name = msg["name"]
+        store = pyro.get_param_store()
+        own = msg["args"][1] if len(msg["args"]) > 1 else None  # As in pyro.param(name, parameter).
         if name in self._names and name in store and isinstance(own, nn.Parameter):
             restored = store[name].unconstrained()
             if restored is not own and restored.shape == own.shape:
@@ -83,7 +89,9 @@ def _by_pyro_name(own: Mapping[str, Tensor], names: Iterable[str]) -> dict[str, 
 
 
 def _graph_leaves(output: Tensor) -> list[Tensor]:
-    seen, pending, leaves = set(), [output.grad_fn], []
+    seen = set()
+    pending = [output.grad_fn]
+    leaves = []
     while pending:
         node = pending.pop()
         if node is not None and node not in seen:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from ...basics.errors import InputError
-from ...basics.tensors import ordinary_modes
+from ...basics.tensors import irregular, ordinary_modes
 from ...engine.batching import Batching, plan_batching
 from ...engine.calls import first_contact, try_out
 from ..base import PILOT_ROWS, Potential, Term
@@ -27,7 +27,7 @@ from .first_run import FirstRun
 from .handlers import outer_handlers, warn_of_late_handlers
 from .param_store import find_parameters
 from .run import Block, Program, Run
-from .sites import Site, is_derived, subsampled_axes, tensors_in
+from .sites import Site, has_support_by_row, is_derived, subsampled_axes
 from .subsampling import SubsampledPlate, num_runs
 from .supports import circle_centre, support_of
 
@@ -35,9 +35,9 @@ from .supports import circle_centre, support_of
 MAX_ANGLE_SD = 1.0
 # Blocks of a subsampled plate on which arguments are checked against their bounds. Each takes a run of the model.
 CHECKED_BLOCKS = 16
-# Blocks, and values of the discrete latents, on which a derived site must be the same to be kept with the draws.
+# A derived site is kept with the draws if it is the same on this many blocks, and values of the discrete latents.
 DERIVED_VARIANTS = 16
-# Each recording holds a copy of its rows of the data.
+# A model with more terms than this is not recorded, since each recording holds a copy of its rows of the data.
 MAX_RECORDED_TERMS = 16
 
 
@@ -86,6 +86,7 @@ class PyroPotential(Potential):
     """V = -log joint - log Jacobians, over the model's latent sites in the order that it samples them."""
 
     _built_with: tuple[str | None, tuple[str, ...]] = (None, ())
+    """The `violation` and the `windows` that the present terms obey."""
 
     def __init__(self, program: Program) -> None:
         self.density, first = _discover(program)
@@ -122,11 +123,14 @@ class PyroPotential(Potential):
         warn_of_late_handlers(self.density.program.handlers)
 
     def confine(self, points: Tensor) -> bool:
-        angles = [name for name in self.layout.latents if circle_centre(self.sites[name]["fn"]) is not None]
+        angles = [name for name in self._angles() if name not in self.windows]
         spreads = self.layout.split(points.std(0)) if angles else {}
-        wide = [name for name in angles if name not in self.windows and not spreads[name].max() < MAX_ANGLE_SD]
+        wide = [name for name in angles if not spreads[name].max() < MAX_ANGLE_SD]  # NaN counts as wide.
         self.windows += tuple(wide)
         return bool(wide) or super().confine(points)
+
+    def _angles(self) -> list[str]:
+        return [name for name in self.layout.latents if circle_centre(self.sites[name]["fn"]) is not None]
 
     def _bounds_kept(self, blocks: Mapping[str, Block], point: Tensor) -> dict[str, Tensor]:
         run = Run(self.density.program, self.layout.split(point), blocks, self.density.paths[0])
@@ -148,7 +152,9 @@ class PyroPotential(Potential):
                     found = try_out(functools.partial(runner.run, check, chunk))
                     if not isinstance(found, Exception):  # A fit notices a model that raises by itself.
                         broken.update(key for key, kept in found.items() if not kept.all())
-        return min(broken.intersection(self._bounds_at_start()), default=None) if broken else None
+        if not broken:
+            return None
+        return min(broken.intersection(self._bounds_at_start()), default=None)
 
     @property
     def has_subsampled_latents(self) -> bool:
@@ -157,11 +163,12 @@ class PyroPotential(Potential):
 
     def pilot(self) -> Potential | None:
         plates = self.density.plates
-        stride = min(max((p.size for p in plates), default=0) // PILOT_ROWS, num_runs(plates))
+        num_rows = max((plate.size for plate in plates), default=0)
+        stride = min(num_rows // PILOT_ROWS, num_runs(plates))
         # Part of the data says nothing of the other rows' own latents.
         if stride < 2 or self.has_subsampled_latents:
             return None
-        self.terms()
+        self.terms()  # This brings the density up to date with `confine`.
         pilot = copy.copy(self)
         pilot._terms = self.density.terms(stride)
         return pilot
@@ -174,8 +181,7 @@ class PyroPotential(Potential):
 
     def latent_values(self, points: Tensor) -> dict[str, Tensor]:
         values = super().latent_values(points)
-        angles = [name for name in values if circle_centre(self.sites[name]["fn"]) is not None]
-        return values | {name: torch.complex(values[name].cos(), values[name].sin()) for name in angles}
+        return values | {name: torch.complex(values[name].cos(), values[name].sin()) for name in self._angles()}
 
     def bijections(self) -> dict[str, Transform]:
         return {name: bijection(name, support_of(self.sites[name]["fn"])) for name in self.layout.latents}
@@ -191,9 +197,13 @@ class PyroPotential(Potential):
         run = Run(density.program, self.layout.split(point), density.first_blocks(), density.paths[0], wanted)
         values = {name: site["value"] for name, site in run.execute().sites.items() if name in wanted}
         for name, transform in run.transforms.items():
-            if run.shown[name] is not run.free[name]:
-                by_row = any(tensor.ndim for tensor in tensors_in(support_of(run.sites[name]["fn"])))
-                values[name] = self._by_blocks(name, run) if by_row and density.plates else transform(run.free[name])
+            if run.shown[name] is run.free[name]:
+                continue
+            # The run has shown only some of this latent's rows.
+            if density.plates and has_support_by_row(run.sites[name]):
+                values[name] = self._by_blocks(name, run)
+            else:
+                values[name] = transform(run.free[name])
         return values
 
     def _by_blocks(self, name: str, first: Run) -> Tensor:
@@ -206,11 +216,9 @@ class PyroPotential(Potential):
             if not plates:
                 run = Run(density.program, first.free, blocks, density.paths[0], frozenset([name]))
                 return run.execute().sites[name]["value"]
-            plate = plates[0]
-            axis = axes[plates[0].name] - site["fn"].event_dim
-            parts = [
-                joined({**blocks, plate.name: plate.block(at, plate.block_size)}, plates[1:]) for at in plate.starts
-            ]
+            plate, *others = plates
+            axis = axes[plate.name] - site["fn"].event_dim
+            parts = [joined({**blocks, plate.name: plate.block(at, plate.block_size)}, others) for at in plate.starts]
             return torch.cat(parts, axis).narrow(axis, 0, plate.size)
 
         return joined(first.blocks, [plate for plate in density.plates if plate.name in axes])
@@ -222,8 +230,7 @@ class PyroPotential(Potential):
         if not names or not (density.plates or first.discrete):
             return names
         # At the start itself many latents are zero, which would hide a difference.
-        offsets = 0.1 * torch.arange(1, self.dim + 1, dtype=self.dtype, device=self.device).cos()
-        free = self.layout.split(_tracked(self.start + offsets))
+        free = self.layout.split(_tracked(self.start + 0.1 * irregular(self.dim, self.start)))
         last = {plate.name: plate.block(plate.starts[-1], plate.block_size) for plate in density.plates}
         variants = [(blocks, density.paths[0]) for blocks in density.spread_blocks(DERIVED_VARIANTS)]
         variants += [(last, path) for path in density.paths[::-1][:DERIVED_VARIANTS]]

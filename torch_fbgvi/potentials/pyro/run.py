@@ -46,8 +46,9 @@ class Program:
     parallel: frozenset[str] = frozenset()
     """Discrete latents that are enumerated along tensor dimensions."""
     plate_nesting: int = 0
+    """How many batch dimensions the model itself uses. Enumeration takes those to their left."""
     handlers: tuple[Messenger, ...] = ()
-    """Those that were around the call of `from_pyro`, outermost first."""
+    """The handlers that were around the call of `from_pyro`, outermost first."""
     whole_plates: bool = False
     """Whether a latent in a plate with an explicit `subsample` has an entry for every row, shown or not."""
     in_float64: bool = False
@@ -146,12 +147,13 @@ class Run(Messenger):
             msg["fn"] = in_float64(msg["fn"])
         if msg["type"] == "param":
             self._on_param(msg)
-        elif self.program.whole_plates and site_is_subsample(msg) and msg["value"] is not None:
-            if len(msg["value"]) <= msg["fn"].size:
-                self.blocks[msg["name"]] = Block(msg["value"], len(msg["value"]))
-        elif msg["type"] != "sample" or msg["value"] is not None:
-            return
-        elif site_is_subsample(msg):
+        elif msg["type"] == "sample" and msg["value"] is None:
+            self._give_value(msg)
+        elif self.program.whole_plates and site_is_subsample(msg):
+            self._on_given_subsample(msg)
+
+    def _give_value(self, msg: Any) -> None:
+        if site_is_subsample(msg):
             self._on_plate(msg)
         elif is_derived(msg):
             msg["value"] = msg["fn"].rsample()
@@ -185,6 +187,11 @@ class Run(Messenger):
         if msg["name"] in self.blocks:
             msg["value"] = self.blocks[msg["name"]].indices
 
+    def _on_given_subsample(self, msg: Any) -> None:
+        rows = msg["value"]
+        if len(rows) <= msg["fn"].size:
+            self.blocks[msg["name"]] = Block(rows, len(rows))
+
     def _on_discrete(self, site: Site) -> None:
         if site["name"] not in self.choices:
             raise changing_structure(site["name"])
@@ -200,11 +207,13 @@ class Run(Messenger):
         transform = bijection(name, support_of(fn))
         free = self._free_value(site, transform)
         shape = transform.inverse_shape(site_shape(site))
-        events = len(shape) - len(site_shape(site)) + fn.event_dim
+        num_batch_dims = len(site_shape(site)) - fn.event_dim
+        num_event_dims = len(shape) - num_batch_dims  # In unconstrained space, where a matrix may be a vector.
         for plate, dim in subsampled_axes(site, self.blocks).items():
-            free = free.index_select(dim - events, self.blocks[plate].indices)
-        # Enumeration adds dimensions on the left of a prior that depends on a discrete latent.
-        if free.shape != (shape[len(shape) - free.ndim :] if self.program.parallel else shape):
+            free = free.index_select(dim - num_event_dims, self.blocks[plate].indices)
+        if self.program.parallel:  # Enumeration adds dimensions on the left of a prior that reads a discrete latent.
+            shape = shape[len(shape) - free.ndim :]
+        if free.shape != shape:
             raise changing_structure(name)
         self.transforms[name] = transform
         self.shown[name] = free

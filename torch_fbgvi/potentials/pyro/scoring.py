@@ -10,6 +10,7 @@ import pyro.distributions as dist
 import torch
 from pyro.distributions.util import sum_rightmost
 from torch import Tensor
+from torch.distributions import Transform
 
 from ...engine.layout import Layout
 from ...engine.replay import is_recording
@@ -131,7 +132,10 @@ def log_joint(
     enumerated = []
     for name, site in run.sites.items():
         needs_rows = name in moving_supports or bool(run.program.parallel or run.blocks)
-        log_prob = _recorded_total(site) if is_recording() and not needs_rows else (scores or {}).get(name)
+        if is_recording() and not needs_rows:
+            log_prob = _recorded_total(site)
+        else:
+            log_prob = None if scores is None else scores.get(name)
         if log_prob is None:
             log_prob = site_log_prob(site, name in moving_supports)
         if log_prob is None:
@@ -154,16 +158,20 @@ def log_jacobian(run: Run, layout: Layout) -> Tensor | float:
     for name, transform in run.transforms.items():
         site = run.sites[name]
         free = run.shown[name]
-        if site["value"] is free:
+        if site["value"] is free:  # The transform is the identity.
             continue
         if free is run.free[name]:
             total = total + jacobian_terms(transform, free, site["value"], layout.latents[name]).sum()
-            continue
-        batch_shape = site["value"].shape[: site["value"].ndim - site["fn"].event_dim]
-        terms = core(transform).log_abs_det_jacobian(free, site["value"]).reshape(*batch_shape, -1).sum(-1)
-        shown = [frame for frame in site["cond_indep_stack"] if frame.name in run.blocks]
-        terms, scale = _without_padding(
-            {**site, "scale": math.prod(frame.full_size / frame.size for frame in shown)}, terms, run.blocks
-        )
-        total = total + terms.sum() * scale
+        else:
+            total = total + _subsampled_log_jacobian(site, transform, free, run.blocks)
     return total
+
+
+def _subsampled_log_jacobian(site: Site, transform: Transform, shown: Tensor, blocks: Mapping[str, Block]) -> Tensor:
+    """The log Jacobian of the rows that a run shows, scaled up to all the rows. No other scale applies to it."""
+    value = site["value"]
+    batch_shape = value.shape[: value.ndim - site["fn"].event_dim]
+    terms = core(transform).log_abs_det_jacobian(shown, value).reshape(*batch_shape, -1).sum(-1)
+    scale = math.prod(frame.full_size / frame.size for frame in site["cond_indep_stack"] if frame.name in blocks)
+    terms, scale = _without_padding({**site, "scale": scale}, terms, blocks)
+    return terms.sum() * scale

@@ -34,6 +34,11 @@ def is_factor(site: Site) -> bool:
     return isinstance(unwrap(site["fn"]), dist.Unit)
 
 
+def vectorized_plates(site: Site) -> list[Any]:
+    """Pyro's frame for each plate that runs along a dimension of the site, as opposed to being a Python loop."""
+    return [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+
+
 def plates_of(site: Site) -> frozenset[str]:
     """The names of the plates that the site is in, sequential ones included."""
     return frozenset(frame.name for frame in site["cond_indep_stack"])
@@ -69,7 +74,7 @@ def site_shape(site: Site) -> torch.Size:
 
 def subsampled_axes(site: Site, plates: Container[str]) -> dict[str, int]:
     """The batch dimension, counted from the right, of each of these plates that the site is in."""
-    return {frame.name: frame.dim for frame in site["cond_indep_stack"] if frame.name in plates and frame.vectorized}
+    return {frame.name: frame.dim for frame in vectorized_plates(site) if frame.name in plates}
 
 
 def tensors_in(thing: Any) -> list[Tensor]:
@@ -102,6 +107,11 @@ def has_moving_support(site: Site) -> bool:
         return False
 
 
+def has_support_by_row(site: Site) -> bool:
+    """Whether the bounds of the site's support are arrays, and so may differ from one row to another."""
+    return any(tensor.ndim for tensor in tensors_in(support_of(site["fn"])))
+
+
 def core(transform: Transform) -> Transform:
     """`transform` without the wrappers that only sum its Jacobian over more dimensions."""
     while isinstance(transform, IndependentTransform):
@@ -110,8 +120,9 @@ def core(transform: Transform) -> Transform:
 
 
 def jacobian_terms(transform: Transform, free: Tensor, value: Tensor, latent: Latent) -> Tensor:
-    """The log Jacobian of each event, flattened after any leading dimensions of `free`. Idle events have none."""
-    terms = core(transform).log_abs_det_jacobian(free, value).reshape(*free.shape[: free.ndim - latent.start.ndim], -1)
+    """The log Jacobian of each event, flattened after any leading dimensions of `free`. Inactive events get zero."""
+    leading_shape = free.shape[: free.ndim - latent.start.ndim]
+    terms = core(transform).log_abs_det_jacobian(free, value).reshape(*leading_shape, -1)
     if latent.active is None:
         return terms
     active = terms.new_zeros(latent.start.numel()).index_fill(0, latent.active, 1.0)

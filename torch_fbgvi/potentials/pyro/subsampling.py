@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,6 +22,14 @@ class SubsampledPlate:
     size: int
     block_size: int
     device: torch.device
+
+    @classmethod
+    def of(cls, msg: Any) -> SubsampledPlate | None:
+        """The plate that has sent Pyro this message to get its indices. None if it shows all its rows."""
+        fn = msg["fn"]
+        if fn.subsample_size is None or fn.subsample_size >= fn.size:
+            return None
+        return cls(msg["name"], fn.size, fn.subsample_size, torch.device(fn.device))
 
     @property
     def starts(self) -> range:
@@ -41,8 +50,9 @@ class BlockGroup:
     """Runs of the model that differ only in their indices, so that vmap can do them at once."""
 
     starts: Tensor
-    """Shape (runs, plates)."""
+    """The first row of each plate's block in each run, of shape (runs, plates)."""
     num_real: tuple[int, ...]
+    """For each plate, the rows of its block that count."""
     weight: float
     """The share of the data in each run. Pyro scales every run up to the full data, so V is the weighted sum."""
 

@@ -63,8 +63,10 @@ def support_of(distribution: Any) -> Any:
     inner = support_of(base.base_dist)
     steps = list(_steps(base.transforms))
     reached = [inner, *(step.codomain for step in steps)]
-    onto = all(_entrywise(one) is _entrywise(step.domain) for one, step in zip(reached, steps, strict=False))
-    if onto or not all(step.bijective for step in steps):
+    fills_each_domain = all(
+        _entrywise(support) is _entrywise(step.domain) for support, step in zip(reached, steps, strict=False)
+    )
+    if fills_each_domain or not all(step.bijective for step in steps):
         return distribution.support
     return Image(inner, steps, len(distribution.event_shape))
 
