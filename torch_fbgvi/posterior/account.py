@@ -5,9 +5,7 @@ from __future__ import annotations
 import textwrap
 
 from ..refining.answer import Answer
-from ..reports.diagnosis import RELABELLED
-
-LINE_WIDTH = 100
+from ..reports.diagnosis import LINE_WIDTH, RELABELLED
 
 _METHODS = {
     "Gaussian": "This is the Gaussian of the fit, unchanged.",
@@ -21,6 +19,7 @@ _METHODS = {
     ),
     "mixture": "There are several modes. Each has a Gaussian of its own, corrected and weighted by its mass.",
 }
+# Only a file from an earlier release has such a method.
 _CENTRED = "The hierarchical sites were first partly non-centred, and the Gaussian was fitted again."
 
 

@@ -37,9 +37,13 @@ def save(path: PathLike, content: dict[str, Any]) -> None:
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
-    # The rename lasts through a power cut only once the folder is synced. Some systems cannot open a folder.
+    _sync_folder(target.parent)
+
+
+def _sync_folder(path: Path) -> None:
+    """A rename lasts through a power cut only once its folder is synced. Some systems cannot open a folder."""
     with suppress(OSError):
-        folder = os.open(target.parent, os.O_RDONLY)
+        folder = os.open(path, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:
@@ -81,11 +85,7 @@ def load(path: PathLike) -> dict[str, Any]:
         raise InputError(f"Cannot open {name}: {error.strerror}. Check the path.") from error
     with file:
         try:
-            # torch.load ignores the archive's checksums, and would hand back flipped bits as numbers.
-            # The first release wrote none if torch was set to skip them.
-            archive = zipfile.ZipFile(file)
-            if any(entry.CRC for entry in archive.infolist()) and archive.testzip() is not None:
-                raise zipfile.BadZipFile("a checksum does not match")
+            _test_checksums(zipfile.ZipFile(file))
             file.seek(0)
             with _default_serialization():
                 content = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
@@ -104,3 +104,10 @@ def load(path: PathLike) -> dict[str, Any]:
             f"{name} has format version {content['version']}, newer than the {VERSION} known here. Upgrade torch_fbgvi."
         )
     return content
+
+
+def _test_checksums(archive: zipfile.ZipFile) -> None:
+    """``torch.load`` ignores them, and would hand back flipped bits as numbers."""
+    has_checksums = any(entry.CRC for entry in archive.infolist())  # The first release could be made to skip them.
+    if has_checksums and archive.testzip() is not None:
+        raise zipfile.BadZipFile("a checksum does not match")

@@ -45,16 +45,16 @@ class Binding:
 
     def check(self, result: Result, potential: Potential) -> None:
         """Refuse a potential whose density is no longer the one of `result`."""
-        # Ranks that have fallen out of step cannot try twice, and their own errors say more.
         take = functools.partial(_fingerprint, result, potential)
+        # Ranks that have fallen out of step cannot try twice, and their own errors say more.
         found = take() if potential.collective else try_out(take)
         if isinstance(found, Exception):
             message = f"The model or its data has changed since this fit, and no longer runs at its draws. {_REMEDY}"
             raise InputError(message) from found
         before = self.fingerprint.to(found)
-        rounding = files.FINGERPRINT_ULPS * potential.epsilon
-        same_values = torch.allclose(found[:2], before[:2], rtol=rounding, atol=files.FINGERPRINT_NATS)
-        same_gradient = torch.allclose(found[2:], before[2:], rtol=rounding, atol=files.FINGERPRINT_SHIFT)
+        rounding = files.FINGERPRINT.ulps * potential.epsilon
+        same_values = torch.allclose(found[:2], before[:2], rtol=rounding, atol=files.FINGERPRINT.nats)
+        same_gradient = torch.allclose(found[2:], before[2:], rtol=rounding, atol=files.FINGERPRINT.shift)
         if not (same_values and same_gradient):
             raise InputError(
                 f"The model or its data has changed since this fit: the log density at its mean was "

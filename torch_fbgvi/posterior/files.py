@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..basics.errors import InputError
-from ..basics.tensors import map_tensors, working_dtype
+from ..basics.tensors import irregular, map_tensors, working_dtype
 from ..families import Factor, restore
 from ..potentials.base import Potential
 from ..solvers.base import Step
@@ -18,11 +19,20 @@ from ..solvers.modes import Survey
 from . import archive, integrity
 from .archive import PathLike
 
-# Rounding moves V by some hundreds of units in the last place between devices. Other data or priors move it more.
-FINGERPRINT_ULPS = 300
-FINGERPRINT_NATS = 1e-3
-# The most that other data may move a mean, in sds. It is of the order of a fit's own error.
-FINGERPRINT_SHIFT = 0.05
+
+@dataclass(frozen=True)
+class _FingerprintTolerance:
+    """How far two fingerprints of the same density may differ."""
+
+    ulps: int = 300
+    """Rounding moves V by some hundreds of units in the last place between devices. Other data move it more."""
+    nats: float = 1e-3
+    """This much is allowed too, since V may be near zero while its terms are not."""
+    shift: float = 0.05
+    """The most that other data may move a mean, in sds. It is of the order of a fit's own error."""
+
+
+FINGERPRINT = _FingerprintTolerance()
 
 
 class Result(NamedTuple):
@@ -37,7 +47,7 @@ class Result(NamedTuple):
     elbo: float
     history: list[Step]
     fingerprint: Tensor | None = None
-    """V at two points of the posterior and its whitened gradient at the first, by which a file recognises its model."""
+    """See the function `fingerprint`. None if it has not been taken."""
     survey: Survey | None = None
     """The other optima, if the fit looked for them. It is not saved."""
     refinement: Any = None
@@ -45,9 +55,13 @@ class Result(NamedTuple):
 
 
 def fingerprint(result: Result, potential: Potential) -> Tensor:
-    """V at the mean, and one sd from it in a fixed direction. Then Lᵀ∇V at the mean, which rounding hides less."""
+    """2 + d numbers by which a density can be recognised, for the cost of one evaluation.
+
+    They are V at the mean, V about one sd from it, and the whitened gradient Lᵀ∇V at the mean. The gradient shows a
+    change in the data that the rounding of a large V would hide.
+    """
     mean = result.mean.to(working_dtype(potential.device))
-    direction = torch.arange(1, len(mean) + 1, dtype=mean.dtype, device=mean.device).cos()
+    direction = irregular(len(mean), mean)
     with potential.parameters.at(result.parameters), potential.doubled():
         factor = result.factor.to(mean)
         values, gradients, _ = potential.evaluate(torch.stack([mean, mean + factor.color(direction)]))
@@ -87,6 +101,7 @@ def read(path: PathLike, potential: Potential, strict: bool = True) -> tuple[Res
         refinement=content.get("refinement"),
     )
     _check_names_and_shapes(name, content, potential)
+    # The potential takes on the limits that the fit had put on it, unless the file is refused.
     with ExitStack() as undo:
         undo.callback(vars(potential).update, violation=potential.violation, windows=potential.windows)
         potential.violation = content.get("violation", potential.violation)
@@ -116,11 +131,11 @@ def _check_density(name: str, content: dict[str, Any], result: Result, potential
     found = result.fingerprint
     assert found is not None
     saved = content["fingerprint"].to(found)
-    rounding = FINGERPRINT_ULPS * max(content["epsilon"], potential.epsilon)
+    rounding = FINGERPRINT.ulps * max(content["epsilon"], potential.epsilon)
     has_gradient = len(saved) > 2  # Format 1 holds none.
     shift = float((found - saved)[2:].abs().max()) if has_gradient else 0.0
-    same_values = torch.allclose(found[:2], saved[:2], rtol=rounding, atol=FINGERPRINT_NATS)
-    if not (same_values and shift <= FINGERPRINT_SHIFT):
+    same_values = torch.allclose(found[:2], saved[:2], rtol=rounding, atol=FINGERPRINT.nats)
+    if not (same_values and shift <= FINGERPRINT.shift):
         raise InputError(
             f"{name} comes from a different model, or from different data: the log density at its mean was "
             f"{-float(saved[0]):.8g} and is {-float(found[0]):.8g} under this potential, whose mean lies about "

@@ -80,6 +80,7 @@ def check(content: dict[str, Any]) -> None:
 
 @contextmanager
 def _entry(name: str) -> Iterator[None]:
+    """Blame this entry for a failed `_require` within the block, or for anything else that bad data can raise."""
     try:
         yield
     except torch.OutOfMemoryError:
@@ -148,18 +149,30 @@ def _is_numeric(value: Any) -> bool:
 def _check_checkpoint(saved: dict[str, Any], dim: int, num_parameters: int) -> None:
     _require(all(isinstance(saved["settings"][name], kinds) for name, kinds in _SETTINGS.items()))  # type: ignore[arg-type]
     state = checkpoint.decode(saved["solver"])
-    is_fixed_step = "trust" in state
-    _require(all(_is_count(state[name]) for name in (_FIXED_STEP_COUNTS if is_fixed_step else _ADAPTIVE_COUNTS)))
     _require(state["outcome"] is None or all(isinstance(text, str) for text in state["outcome"]))
-    for name in ("iterate", "average", "reference") if is_fixed_step else ("iterate", "start", "previous"):
-        if name in ("iterate", "start") or state[name] is not None:
+    _check_iterate(state["iterate"], dim, num_parameters)
+    if "trust" in state:
+        _check_fixed_step_solver(state, dim, num_parameters)
+    else:
+        _check_adaptive_solver(state, dim, num_parameters)
+
+
+def _check_fixed_step_solver(state: dict[str, Any], dim: int, num_parameters: int) -> None:
+    _require(all(_is_count(state[name]) for name in _FIXED_STEP_COUNTS))
+    for name in ("average", "reference"):
+        if state[name] is not None:
             _check_iterate(state[name], dim, num_parameters)
-    if is_fixed_step:
-        radius, gain, displacement, slope = state["trust"]
-        _require(displacement.shape == (dim,) and radius.numel() == gain.numel() == slope.numel() == 1)
-        return
+    radius, gain, displacement, slope = state["trust"]
+    _require(displacement.shape == (dim,) and radius.numel() == gain.numel() == slope.numel() == 1)
+
+
+def _check_adaptive_solver(state: dict[str, Any], dim: int, num_parameters: int) -> None:
+    _require(all(_is_count(state[name]) for name in _ADAPTIVE_COUNTS))
+    _check_iterate(state["start"], dim, num_parameters)
+    if state["previous"] is not None:
+        _check_iterate(state["previous"], dim, num_parameters)
     mean, factor, parameters = state["iterate"]
-    Stage(state["stage"])
+    Stage(state["stage"])  # It raises for a name that is not a stage.
     _require(state["pairs"] > 0 and isinstance(state["local"], bool))
     _require(_is_numeric([*state["objectives"], *(state[name] for name in _ADAPTIVE_NUMBERS)]))
     _require_shape(state["metric"], (len(parameters),), (len(parameters), len(parameters)))

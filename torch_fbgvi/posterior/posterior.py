@@ -25,7 +25,7 @@ from ..refining.answer import Answer
 from ..reports import arviz_export, plots
 from ..reports.diagnosis import Diagnosis, diagnose
 from ..reports.nuts import NutsRun, run_nuts
-from ..reports.summary import Summary, summarize
+from ..reports.summary import DrawCount, Summary, summarize
 from ..sampling import importance
 from ..solvers.base import Step
 from ..solvers.modes import Mode, Survey
@@ -36,12 +36,8 @@ from .files import PathLike, Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Draws behind a table or a plot. Their error in a mean is 0.016 sd or less, below the tolerance of a fit.
-REPORT_DRAWS = 4096
-# A large model gets fewer draws, so that together they hold no more numbers than this.
-REPORT_NUMBERS = 2**25
-# It gets this many, however large it is.
-MIN_REPORT_DRAWS = 64
+# The draws behind a table or a plot. Their error in a mean is 0.016 sd or less, below the tolerance of a fit.
+REPORT_DRAWS = DrawCount(usual=4096, fewest=64)
 # ArviZ computes no diagnostics for a chain with fewer draws.
 MIN_CHAIN_LENGTH = 4
 
@@ -151,8 +147,10 @@ class Posterior:
         the latents are chosen as in `predict`, except that those drawn anew do not see the rows. A factor with an entry
         for each row counts as a site. A masked row has zero.
         """
-        seed, handlers = resolve_seed(seed), outer_handlers()
-        with self._model_at(self._points(num_draws, False, seed), seed, "log_likelihood") as model:
+        seed = resolve_seed(seed)
+        handlers = outer_handlers()
+        points = self._points(num_draws, False, seed)
+        with self._model_at(points, seed, "log_likelihood") as model:
             return prediction.log_likelihood(model, args, kwargs, handlers, redraw)
 
     def summary(
@@ -257,13 +255,15 @@ class Posterior:
         return Refined(self, answer, status)
 
     def _note(self) -> str:
+        """The caution under a summary table."""
         return "" if self.converged else f"The fit has not converged ({self.status}). {self.message}"
 
     def _mode(self) -> Mode:
         return Mode(*self.gaussian._working(), self.elbo)
 
     def _result(self) -> Result:
-        mean, factor = self.gaussian.mean.detach(), self.gaussian._root
+        mean = self.gaussian.mean.detach()
+        factor = self.gaussian._root
         result = Result(mean, factor, self.params, self.method, self.status, self.message, self.elbo, self.history)
         if self._binding is not None and self._binding.applies(mean, self.potential):
             return result._replace(fingerprint=self._binding.fingerprint)
@@ -286,7 +286,10 @@ class Posterior:
 
     @contextmanager
     def _model_at(self, points: Tensor, seed: int, needed_by: str = "This") -> Iterator[prediction.FittedModel]:
-        """The Pyro model at these draws, with its learned parameters, in a block where its code may run."""
+        """The Pyro model at these draws, with its learned parameters, in a block where its code may run.
+
+        `needed_by` names what the user has asked for, in the refusal of any other kind of potential.
+        """
         if not isinstance(self.potential, PyroPotential):
             raise InputError(
                 f"{needed_by} needs a potential from from_pyro. Apply your own function to posterior.sample(n)."
@@ -300,6 +303,7 @@ class Posterior:
 
     @ordinary_modes()
     def _points(self, num_draws: int, corrected: bool, seed: int | None) -> Tensor:
+        """Independent draws in unconstrained space, of shape (num_draws, d)."""
         if not corrected:
             return self.gaussian.sample(num_draws, seed)
         self._check_data()
@@ -309,6 +313,7 @@ class Posterior:
             return importance.resample(self.potential, mean, factor, count, resolve_seed(seed)).to(self.potential.dtype)
 
     def _even_points(self, num_draws: int, seed: int) -> Tensor:
+        """Draws that need not be independent, and so can give more exact moments and quantiles."""
         return self.gaussian._root.even_draws(self.gaussian.mean.detach(), num_draws, seed)
 
     def _constrain(self, points: Tensor) -> Any:
@@ -318,7 +323,7 @@ class Posterior:
     @ordinary_modes()
     def _report_draws(self, num_draws: int | None, corrected: bool, seed: int) -> dict[str, Tensor]:
         if num_draws is None:
-            num_draws = max(MIN_REPORT_DRAWS, min(REPORT_DRAWS, REPORT_NUMBERS // self.gaussian.dim))
+            num_draws = REPORT_DRAWS.count(self.gaussian.dim)
         check_count("num_draws", num_draws, minimum=2)
         if corrected:
             return by_name(self.sample(num_draws, corrected=True, seed=seed))

@@ -55,29 +55,30 @@ def condition(fit: FittedModel, plan: Plan, evidence: Collection[str]) -> Plan:
     if layout.dim:
         values[_POINT] = conditional.draw_points(plan.kept)
     unfitted = {name: mask for name, mask in plan.unfitted.items() if name not in informed}
-    return replace(plan, kept=plan.kept | fit.for_each_draw(conditional.informed_values, values), unfitted=unfitted)
+    drawn = fit.for_each_draw(conditional.informed_values, values)
+    return replace(plan, kept=plan.kept | drawn, unfitted=unfitted)
 
 
 @dataclass(frozen=True)
 class _Conditional:
-    """The density of the informed entries, given one draw of the kept latents."""
+    """The density of the informed entries, which are those that the evidence bears on, given the kept latents."""
 
     scenario: Scenario
     layout: Layout
-    """Of the informed entries that are continuous."""
+    """The coordinates of the informed entries that are continuous."""
     unfitted: Values
     scored: frozenset[str]
     """The sites in the density. The others are constant, or sum to one."""
     fit: FittedModel
 
     def log_density(self, kept: Values, point: Tensor) -> Tensor:
-        """At `point`, of shape (d,), in unconstrained space."""
+        """The log density at an unconstrained `point` of shape (d,), given one draw of the `kept` latents."""
         moving = self.fit.density.moving_supports
         totals = [log_joint(run, point.dtype, moving) + run.log_jacobian for run in self._runs(kept, point)]
         return totals[0] if len(totals) == 1 else torch.stack(totals).logsumexp(0)
 
     def draw_points(self, kept: Values) -> Tensor:
-        """One for each draw of `kept`. If nothing is kept, as for the prior, they all have the same distribution."""
+        """A point for each draw of `kept`. If nothing is kept, as for the prior, all have the same distribution."""
         first = {name: value[0] for name, value in kept.items()}
         gaussian = fit_roughly(functools.partial(self.log_density, first), self.layout)
         if not kept:
@@ -105,14 +106,16 @@ class _ConditionalRun(Forward):
         scenario = conditional.scenario
         blocks: Mapping[str, Block] = {name: scenario.probe.blocks[name] for name in scenario.probe.plates}
         super().__init__(scenario.program, kept, blocks=blocks, choices=path, unfitted=conditional.unfitted)
-        self._conditional, self._free = conditional, free
+        self._conditional = conditional
+        self._free = free
         self.log_jacobian = conditional.fit.like
 
     def _draw(self, site: Site) -> Tensor:
         name = site["name"]
         if name not in self._free:
             return self._conditional.scenario.probe.sites[name]["value"].detach()
-        transform, free = bijection(name, support_of(site["fn"])), self._free[name]
+        transform = bijection(name, support_of(site["fn"]))
+        free = self._free[name]
         value = transform(free)
         terms = jacobian_terms(transform, free, value, self._conditional.layout.latents[name])
         self.log_jacobian = self.log_jacobian + terms.sum()
@@ -137,6 +140,7 @@ def _informative(plan: Plan, evidence: Collection[str], new: Collection[str]) ->
     readers = [name for name in evidence if parents[name]]
     if not readers:
         return []
+    # A second probe has other placeholders in the new entries. A site that scores the same in both ignores them.
     other = Probe(plan.scenario.program, probe.known, plan.unfitted, probe.like)
 
     def is_informative(name: str) -> bool:
@@ -160,7 +164,8 @@ def _check_request(fit: FittedModel, probe: Probe, informed: list[str], evidence
 
 def _latent(site: Site, entries: Tensor) -> Latent:
     """The unconstrained coordinates of those entries of the site."""
-    name, value = site["name"], site["value"]
+    name = site["name"]
+    value = site["value"]
     start = value.new_zeros(bijection(name, support_of(site["fn"])).inverse_shape(value.shape))
     by_event = entries.reshape(-1, joint_shape(site).numel()).any(1)
     active = by_event.repeat_interleave(start.numel() // len(by_event)).nonzero()[:, 0]

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..potentials.pyro.enumeration import enumeration_id
 from ..potentials.pyro.run import Run
 from ..potentials.pyro.scoring import log_joint, site_log_prob
-from ..potentials.pyro.sites import Site
+from ..potentials.pyro.sites import Site, vectorized_plates
 from .repeating import Values
 
 
@@ -23,7 +24,7 @@ class _Table(NamedTuple):
     """Log weights, with a dimension for each of `latents` and then the model's batch dimensions."""
 
     latents: tuple[int, ...]
-    """Pyro's ids for them."""
+    """Each is an `enumeration_id`."""
     logs: Tensor
 
 
@@ -43,7 +44,7 @@ def draw_discrete(runs: Sequence[Run], shapes: Mapping[str, torch.Size], like: T
 
 def _draw_parallel(run: Run, like: Tensor) -> Values:
     nesting = run.program.plate_nesting
-    latents = {_id_of(site): site for name, site in run.sites.items() if name in run.program.parallel}
+    latents = {enumeration_id(site): site for name, site in run.sites.items() if name in run.program.parallel}
     tables = list(_tables(run.sites.values(), nesting, like.dtype)) if latents else []
     latest_first = list(reversed(latents))
     order = sorted(latest_first, key=lambda latent: -len(_plate_sizes(latents[latent])))
@@ -52,7 +53,8 @@ def _draw_parallel(run: Run, like: Tensor) -> Values:
     for latent in order:
         involved = [table for table in tables if latent in table.latents]
         tables = [table for table in tables if latent not in table.latents]
-        conditionals[latent] = joint = _combined(involved, latent, latents[latent], nesting, like)
+        joint = _combined(involved, latent, latents[latent], nesting, like)
+        conditionals[latent] = joint
         tables.append(_Table(joint.latents[:-1], joint.logs.logsumexp(len(joint.latents) - 1)))
 
     indices: dict[int, Tensor] = {}
@@ -104,14 +106,10 @@ def _choose(logs: Tensor, shape: Sequence[int]) -> Tensor:
     return (logs - (-uniform.log()).log()).argmax(0)
 
 
-def _id_of(site: Site) -> int:
-    return site["infer"]["_dim_to_id"][site["infer"]["_enumerate_dim"]]
-
-
 def _support(site: Site) -> Tensor:
     return site["value"].reshape(-1, *site["fn"].event_shape)
 
 
 def _plate_sizes(site: Site) -> dict[int, int]:
-    """By dimension."""
-    return {frame.dim: frame.size for frame in site["cond_indep_stack"] if frame.vectorized}
+    """The size of each of the site's plates, by its dimension."""
+    return {frame.dim: frame.size for frame in vectorized_plates(site)}

@@ -55,7 +55,7 @@ class FittedModel:
 
     @cached_property
     def scenario(self) -> Scenario:
-        """The fit's own. Its probe is at the first draw, and tracks gradients in the continuous latents."""
+        """The model on the fit's own arguments. Its probe is at the first draw, and tracks gradients."""
         self._check_data()
         with torch.enable_grad():
             probe = Probe(self.density.program, self.first_draw(tracked=True))
@@ -113,12 +113,12 @@ class FittedModel:
         return self.draws | for_all_rows(of_block, self.density.plates, sites)
 
     def first_draw(self, tracked: bool = False) -> Values:
-        """Of the continuous latents. If `tracked`, gradients can be taken in them."""
+        """The first draw of the continuous latents. If `tracked`, gradients can be taken in them."""
         first = {name: value[0] for name, value in self.continuous.items()}
         return _tracked(first) if tracked else self.as_input(first)
 
     def as_input(self, values: Values) -> Values:
-        """One draw as the model needs it. One that vmap cannot run may take gradients in its own latents."""
+        """One draw, as the model needs it. A model that vmap cannot run may take gradients in its own latents."""
         return _tracked(values) if self.potential.cost.looped else values
 
     def is_subsampled(self, name: str) -> bool:

@@ -43,7 +43,7 @@ class Observations(NamedTuple):
 
 
 def log_likelihood(fit: FittedModel, args: Any, kwargs: Any, handlers: tuple[Messenger, ...], redraw: Redraw) -> Values:
-    """Of each row at each draw, by site. Without any arguments, the rows are the fit's."""
+    """The log likelihood of each row at each draw, by site. Without any arguments, the rows are the fit's."""
     is_own = not (args or kwargs or handlers or redraw)
     found = _of_the_fit(fit) if is_own else _of_a_request(fit, args, kwargs, handlers, redraw)
     if not found:
@@ -61,11 +61,13 @@ def observe(fit: FittedModel) -> Observations:
 
     def of_block(blocks: Mapping[str, Block]) -> dict[str, Values]:
         sites = _rows(scenario.plain_run(fit.first_draw(), blocks), priors)
+        # `for_all_rows` expects a leading dimension of draws.
         return {name: {key: x.detach()[None] for key, x in _data_of(site).items()} for name, site in sites.items()}
 
     found = for_all_rows(of_block, fit.density.plates, scenario.probe.sites)
     data = {name: parts["data"][0] for name, parts in found.items() if "data" in parts}
-    return Observations(data, {name: parts["seen"][0] for name, parts in found.items()}, _of_the_fit(fit))
+    seen = {name: parts["seen"][0] for name, parts in found.items()}
+    return Observations(data, seen, _of_the_fit(fit))
 
 
 def replicate(fit: FittedModel, latents: Values) -> Values:
@@ -118,7 +120,8 @@ def _score(fit: FittedModel, scenario: Scenario, latents: Values) -> Values:
             f"The factors {quoted(probe.summed_data)} seem to hold data, but have no entry for each row, so the log "
             "likelihood leaves them out, as it does a prior. If they score data, put them in its plate, unsummed."
         )
-    priors, moving = frozenset(probe.priors), fit.density.moving_supports
+    priors = frozenset(probe.priors)
+    moving = fit.density.moving_supports
     has_discrete = bool(scenario.summed)
 
     def of_block(blocks: Mapping[str, Block]) -> Values:
@@ -133,6 +136,7 @@ def _score(fit: FittedModel, scenario: Scenario, latents: Values) -> Values:
 
 
 def _rows(run: Run, priors: frozenset[str]) -> dict[str, Site]:
+    """The sites that hold rows of data."""
     return {
         name: site
         for name, site in run.sites.items()
@@ -147,7 +151,8 @@ def _row_scores(run: Run, priors: frozenset[str], moving_supports: frozenset[str
 
 def _data_of(site: Site) -> Values:
     """Which rows of the site are seen, and for an observed site its value."""
-    rows, value = batch_shape(site), site["value"]
+    rows = batch_shape(site)
+    value = site["value"]
     entries = torch.as_tensor(entry_mask(site), device=value.device)
     if is_factor(site):  # Its events have no entries.
         return {"seen": entries.expand(*rows, 1)[..., 0]}

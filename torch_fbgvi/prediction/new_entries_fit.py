@@ -26,10 +26,14 @@ from ..solvers.modes import Mode
 
 @dataclass(frozen=True)
 class _Settings:
+    """The limits of the fit. Its Gaussian is corrected afterwards, so it can be rough."""
+
     tolerance: float = 0.2
-    """In sds. The Gaussian is corrected afterwards, so it can be rough."""
+    """The error to accept in a mean or a log sd, in sds."""
     most_steps: int = 100
+    """A fit that has not ended after this many steps is used as it is."""
     most_draws: int = 2**10
+    """The largest set of draws, which is enough for that tolerance."""
 
 
 SETTINGS = _Settings()
@@ -51,7 +55,8 @@ def fit_roughly(log_density: Callable[[Tensor], Tensor], layout: Layout) -> Roug
     starts = {name: latent.to_coordinates(latent.start) for name, latent in layout.latents.items()}
     try:
         potential = LogProbPotential(lambda parts: log_density(torch.cat(list(parts.values()))), Variables(starts))
-        family, seed = families.choose(None, potential), resolve_seed(None)
+        family = families.choose(None, potential)
+        seed = resolve_seed(None)
         solver = AdaptiveSolver(potential, None, family, False, SETTINGS.tolerance, SETTINGS.most_draws, seed)
         for _ in range(SETTINGS.most_steps):
             if solver.outcome is None:
@@ -64,7 +69,8 @@ def fit_roughly(log_density: Callable[[Tensor], Tensor], layout: Layout) -> Roug
 
 def refined_draws(fit: RoughFit, num_draws: int) -> Tensor:
     """Draws of shape (n, d) from the fit's own density, by the means of `refine`."""
-    seed, mean = resolve_seed(None), fit.mode.mean
+    seed = resolve_seed(None)
+    mean = fit.mode.mean
     answer, status = ladder.refine(fit.potential, ladder.Start(fit.mode, None, False), seed, Clock(), False)
     if status == "interrupted":
         raise KeyboardInterrupt

@@ -15,28 +15,31 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..engine.batching import quiet_vmap
 from ..engine.calls import attempt
 from .new_entries_fit import RoughFit, warn_of_draws
-from .repeating import Values, draws_in_a_chunk, quiet_vmap
+from .repeating import Values, draws_in_a_chunk
 
 LogDensity = Callable[[Values, Tensor], Tensor]
-"""Of one point of shape (d,), given one draw of the kept latents."""
+"""The log density at one point of shape (d,), given one draw of the kept latents."""
 
 
 @dataclass(frozen=True)
 class _Settings:
+    """How the chains move, and when they count as mixed."""
+
     num_pairs: int = 128
-    """Of extra chains. A correlation over them has a standard error of 0.09."""
+    """The pairs of extra chains. A correlation over this many has a standard error of 0.09."""
     round_lengths: tuple[int, ...] = (6, 12, 24, 48, 96)
-    """In transitions. Each is tried until the chains forget their state within one round."""
+    """The transitions in a round. They are doubled until the chains forget their state within one round."""
     acceptance: float = 0.8
-    """The rate to which the step sizes are tuned."""
+    """The rate to which the step sizes are tuned, which is the usual one for HMC."""
     least_step_share: float = 0.4
     """Each step size is scaled by a random factor between this and one, so that no chain stays stuck or in phase."""
     most_steps: int = 32
-    """In one trajectory."""
+    """The most leapfrog steps in one trajectory. It bounds the cost where the step sizes have become tiny."""
     drift_errors: float = 3.0
-    """The standard errors by which the mean log density may rise in a round."""
+    """The mean log density may change by this many standard errors in a round, which chance seldom exceeds."""
 
 
 SETTINGS = _Settings()
@@ -54,7 +57,7 @@ def draw(log_density: LogDensity, kept: Values, gaussian: RoughFit, num_draws: i
 
 
 class _State(NamedTuple):
-    """Each has a row for each chain, in whitened coordinates."""
+    """Where the chains are, in whitened coordinates. Each field has a row for each chain."""
 
     white: Tensor
     log_density: Tensor
@@ -91,12 +94,14 @@ class _Chains:
 
     def _move(self) -> Tensor:
         """One transition of every chain. Returns the chances of acceptance."""
-        start = end = self.state
+        start = self.state
         sizes = self._step_sizes * torch.empty_like(self._step_sizes).uniform_(SETTINGS.least_step_share, 1)
         # Up to half a turn of a standard normal, so that the average trajectory ends in an independent draw.
         most_steps = min(SETTINGS.most_steps, math.ceil(math.pi / float(sizes.median())))
-        first_momentum = momentum = torch.randn_like(start.white)
-        for _ in range(1 + int(torch.randint(most_steps, (), device=sizes.device))):
+        first_momentum = torch.randn_like(start.white)
+        num_steps = 1 + int(torch.randint(most_steps, (), device=sizes.device))
+        end, momentum = start, first_momentum
+        for _ in range(num_steps):
             momentum = momentum + sizes / 2 * end.gradient
             end = self._at(end.white + sizes * momentum)
             momentum = momentum + sizes / 2 * end.gradient

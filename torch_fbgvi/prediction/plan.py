@@ -31,13 +31,13 @@ class Plan:
     """What a request runs, and with which of the fit's draws."""
 
     scenario: Scenario
-    """It sums nothing out. Its probe shows the entries that are to be drawn."""
+    """The model on the request's arguments, with nothing summed out. Its probe shows the entries to be drawn."""
     kept: Values
-    """With a leading dimension of draws."""
+    """The draws of the latents that keep their posterior."""
     unfitted: Values
     """The masks of `FittedModel.unfitted`, for the kept latents."""
     misfits: Collection[str] = ()
-    """The sites whose data has not their shape."""
+    """The sites whose data was dropped, because it had the wrong shape."""
     is_the_fit: bool = False
     """Whether the request only repeats the fit's arguments and data."""
 
@@ -48,7 +48,10 @@ class _Choice(NamedTuple):
     """Why the other choice could be meant, if it could."""
 
 
-_KEPT, _REDRAWN = _Choice(False), _Choice(True)
+_KEPT = _Choice(is_redrawn=False)
+_REDRAWN = _Choice(is_redrawn=True)
+
+# The reasons why a request can be read both ways, as a warning gives them.
 _SAME_COUNT = "the call has as many rows as the fit, but with other values"
 _NOTHING_TO_TELL = "the call has another number of rows, and nothing to tell whether they begin with the fit's"
 _OTHER_ENTRIES = "the call gives their entries other inputs or data than they had in the fit"
@@ -69,21 +72,26 @@ def make_plan(
     choices = _by_plates(fit, latents) if comparison is None else _by_rows(comparison, is_scoring)
     choices |= {name: _Choice(is_redrawn) for name, is_redrawn in overruled.items()}
     redrawn = {name for name, choice in choices.items() if choice.is_redrawn}
-    _add_descendants(redrawn, request, {name: at[name] for name in at if name not in redrawn}, latents, overruled)
+    redrawn |= _descendants(redrawn, request, at, latents, overruled)
 
     kept = {name: value for name, value in fit.continuous.items() if name not in redrawn}
     if not redrawn.issuperset(discrete):
         kept |= {name: value for name, value in fit.discrete.items() if name not in redrawn}
     unfitted = {name: mask for name, mask in fit.unfitted.items() if name in kept}
-    probe = Probe(request.program, fit.as_input({name: value[0] for name, value in kept.items()}), unfitted)
+    first_kept = {name: value[0] for name, value in kept.items()}
+    probe = Probe(request.program, fit.as_input(first_kept), unfitted)
     in_use = {name for name, site in probe.sites.items() if not site["is_observed"]}
     _warn_of_ambiguity({name: choice for name, choice in choices.items() if name in in_use}, redrawn)
-    is_the_fit = is_scoring and not (overruled or handlers) and comparison is not None and comparison.is_the_fit()
+    may_be_the_fit = is_scoring and not overruled and not handlers
+    is_the_fit = may_be_the_fit and comparison is not None and comparison.is_the_fit()
     return Plan(Scenario(request.program, probe), kept, unfitted, sorted(request.misfits), is_the_fit)
 
 
 def _checked(redraw: Redraw, latents: list[str]) -> dict[str, bool]:
-    names = [redraw] if isinstance(redraw, str) else () if redraw is None else redraw
+    """The user's `redraw`, as a choice for each latent that it names."""
+    if redraw is None:
+        return {}
+    names = [redraw] if isinstance(redraw, str) else redraw
     if not isinstance(names, Collection):
         raise InputError(f"redraw must be a list of site names, or a dict of True or False, but got {redraw!r:.80}.")
     choices = dict(names) if isinstance(names, Mapping) else dict.fromkeys(names, True)
@@ -95,7 +103,7 @@ def _checked(redraw: Redraw, latents: list[str]) -> dict[str, bool]:
 
 
 def _compare(fit: FittedModel, request: Request, at: Values, latents: list[str]) -> Comparison | None:
-    """None if the fit's data is gone."""
+    """The fit and the request, probed at the same latents. None if the fit's data have changed since."""
     try:
         own = fit.scenario.probe
     except InputError:
@@ -120,13 +128,13 @@ def _choose_for_continuous(unit: Unit, is_scoring: bool) -> _Choice:
     if not (rows_differ or unit.prior_differs):
         return _KEPT
     if unit.belongs_to_rows:
-        return _REDRAWN if unit.is_resized or unit.prior_differs else _Choice(True, _SAME_COUNT)
+        return _REDRAWN if unit.is_resized or unit.prior_differs else _Choice(is_redrawn=True, ambiguity=_SAME_COUNT)
     if unit.prior_differs:  # As when groups come with other predictors of their own.
-        return _Choice(not unit.follows_rows, _OTHER_ENTRIES)
+        return _Choice(is_redrawn=not unit.follows_rows, ambiguity=_OTHER_ENTRIES)
     if unit.follows_rows:  # As the steps of a series do.
-        return _Choice(False, _OTHER_ENTRIES)
+        return _Choice(is_redrawn=False, ambiguity=_OTHER_ENTRIES)
     if unit.data_differ and unit.is_resized:  # As when other people come with their answers.
-        return _Choice(not is_scoring, _OTHER_ENTRIES)
+        return _Choice(is_redrawn=not is_scoring, ambiguity=_OTHER_ENTRIES)
     return _KEPT
 
 
@@ -136,9 +144,9 @@ def _choose_for_discrete(unit: Unit, is_scoring: bool) -> _Choice:
     if unit.data_differ:
         if unit.follows_rows or unit.is_resized:
             return _REDRAWN
-        return _KEPT if is_scoring else _Choice(True, _SAME_COUNT)
+        return _KEPT if is_scoring else _Choice(is_redrawn=True, ambiguity=_SAME_COUNT)
     if unit.belongs_to_rows and unit.is_resized and not unit.comparison.has_arrays:
-        return _Choice(True, _NOTHING_TO_TELL)
+        return _Choice(is_redrawn=True, ambiguity=_NOTHING_TO_TELL)
     return _choose_for_continuous(unit, is_scoring)
 
 
@@ -146,20 +154,22 @@ def _by_plates(fit: FittedModel, latents: list[str]) -> dict[str, _Choice]:
     """Without the fit's data, a latent counts as a row's own if it has the plates of an observed site."""
     sites = fit.potential.sites
     rows = {plates_of(site) for site in sites.values() if is_data(site)} - {frozenset()}
-    return {name: _Choice(True, _CHANGED) for name in latents if plates_of(sites[name]) in rows}
+    return {name: _Choice(is_redrawn=True, ambiguity=_CHANGED) for name in latents if plates_of(sites[name]) in rows}
 
 
-def _add_descendants(
+def _descendants(
     redrawn: set[str], request: Request, at: Values, latents: list[str], overruled: Mapping[str, bool]
-) -> None:
-    """A latent whose prior reads a site that is set or drawn anew has no posterior under that new value."""
-    probe = Probe(request.program, at)
+) -> set[str]:
+    """The latents whose prior reads a site that is set or drawn anew. They have no posterior under its new value."""
+    probe = Probe(request.program, {name: value for name, value in at.items() if name not in redrawn})
     given = {name for name in latents if name in probe.sites and is_data(probe.sites[name])}
     changed = {*redrawn, *request.imposed, *given}
-    for name, parents in probe.dependence.tensor_parents.items():
+    found = set()
+    for name, parents in probe.dependence.tensor_parents.items():  # Parents come before their children.
         if name in latents and name not in overruled and parents & changed:
-            redrawn.add(name)
+            found.add(name)
             changed.add(name)
+    return found
 
 
 def _warn_of_ambiguity(choices: Mapping[str, _Choice], redrawn: set[str]) -> None:

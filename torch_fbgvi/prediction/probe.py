@@ -110,10 +110,9 @@ class Probe(Forward):
         return self.sites[name]["value"].numel()
 
     def _on_plate(self, msg: Any) -> None:
-        name, fn = msg["name"], msg["fn"]
-        if fn.subsample_size is not None and fn.subsample_size < fn.size:
-            self.plates[name] = SubsampledPlate(name, fn.size, fn.subsample_size, torch.device(fn.device))
-            self.blocks[name] = self.plates[name].block(0, fn.subsample_size)
+        if plate := SubsampledPlate.of(msg):
+            self.plates[plate.name] = plate
+            self.blocks[plate.name] = plate.block(0, plate.block_size)
         super()._on_plate(msg)
 
     def _postprocess_message(self, msg: Any) -> None:

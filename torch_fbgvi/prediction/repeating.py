@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -13,9 +11,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..basics.tensors import list_tensors, map_tensors
-from ..engine.batching import join
+from ..engine.batching import join, quiet_vmap
 from ..engine.calls import try_out
-from ..engine.vmap_stand_ins import batchable
 from ..potentials.pyro.run import Block
 from ..potentials.pyro.sites import Site, site_shape, subsampled_axes
 from ..potentials.pyro.subsampling import SubsampledPlate
@@ -23,7 +20,7 @@ from ..potentials.pyro.subsampling import SubsampledPlate
 Values = dict[str, Tensor]
 """By site name."""
 
-# The memory that the draws of one vmapped run may take.
+# The memory that the draws of one vmapped run may take. Larger chunks would save little of the overhead of a run.
 CHUNK_BYTES = 2**26
 
 _FILLS = frozenset(["normal_", "uniform_", "exponential_", "cauchy_", "log_normal_", "geometric_", "bernoulli_"])
@@ -38,7 +35,7 @@ class _SeparateNoise(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         operation = getattr(function, "__name__", "")
-        if operation == "binomial":  # It gives its result the shape of the counts.
+        if operation == "binomial":  # Its result is shared if its counts are. Adding zero times noise parts them.
             args = tuple(x + 0 * torch.rand((), dtype=x.dtype, device=x.device) for x in args)
         elif operation in _FILLS and args and args[0].is_floating_point():
             shared, *others = args
@@ -46,14 +43,6 @@ class _SeparateNoise(TorchFunctionMode):
             shared.fill_(torch.nan)
             args = (separate, *others)
         return function(*args, **(kwargs or {}))
-
-
-@contextmanager
-def quiet_vmap() -> Iterator[None]:
-    """Within this, vmap runs more of Pyro, and does not warn of the operations that it runs one draw at a time."""
-    with warnings.catch_warnings(), batchable():
-        warnings.filterwarnings("ignore", "There is a performance drop")
-        yield
 
 
 def draws_in_a_chunk(draw_bytes: int) -> int:
@@ -71,7 +60,8 @@ def for_each_draw(function: Callable[[Values], Any], values: Values, num_draws: 
         return map_tensors(Tensor.detach, function({name: value[index] for name, value in values.items()}))
 
     def vectorised() -> Any:
-        size = draws_in_a_chunk(work_bytes + sum(x.numel() * x.element_size() for x in list_tensors(first)))
+        result_bytes = sum(tensor.numel() * tensor.element_size() for tensor in list_tensors(first))
+        size = draws_in_a_chunk(work_bytes + result_bytes)
         counter = torch.empty(num_draws, device="cpu")  # vmap needs an input, even where `values` is empty.
         with quiet_vmap(), _SeparateNoise():
             run = torch.vmap(lambda draw, _: function(draw), randomness="different", chunk_size=size)

@@ -18,7 +18,7 @@ from pyro.poutine.trace_struct import Trace
 from ..engine.calls import succeeds
 from ..potentials.pyro.discovery import with_tensors
 from ..potentials.pyro.run import Program
-from ..potentials.pyro.sites import Site, is_data, site_shape
+from ..potentials.pyro.sites import Site, is_data, site_shape, vectorized_plates
 from .probe import Probe
 from .repeating import Values
 
@@ -54,8 +54,7 @@ def _has_shape_of_site(site: Site) -> bool:
         shape = broadcast_shape(site["value"].shape, site_shape(site))
     except ValueError:
         return False
-    frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
-    return all(shape[frame.dim - site["fn"].event_dim] == frame.size for frame in frames)
+    return all(shape[frame.dim - site["fn"].event_dim] == frame.size for frame in vectorized_plates(site))
 
 
 @dataclass(frozen=True)
@@ -63,9 +62,9 @@ class Request:
     """One call of `predict` or `log_likelihood`."""
 
     program: Program
-    """With every handler."""
+    """The model under all the handlers."""
     undisturbed: Program
-    """Without the caller's handlers, but for the data that they give. It can be compared with the fit."""
+    """The model without the caller's handlers, but for the data that they give. It can be compared with the fit."""
     imposed: frozenset[str]
     """The sites that the caller's handlers set, other than data."""
     misfits: set[str]
@@ -84,9 +83,12 @@ class Request:
         imposed.update(name for handler in outer if isinstance(handler, _Intervention) for name in handler.values)
 
         trial = _with_usable_arguments(_under([_DropMisfits(), data], own), at)
-        own = _without_conditions(replace(own, args=trial.args, kwargs=trial.kwargs), _conditioned_data(own, trial, at))
+        # Data that a handler gave to the fit are left out, so that their sites are predicted.
+        fitted_data = _conditioned_data(own, trial, at)
+        own = _without_conditions(replace(own, args=trial.args, kwargs=trial.kwargs), fitted_data)
         dropping = _DropMisfits()
-        program, undisturbed = _under([dropping, *outer], own), _under([_DropMisfits(), data], own)
+        program = _under([dropping, *outer], own)
+        undisturbed = _under([_DropMisfits(), data], own)
         return cls(program, undisturbed, frozenset(imposed), dropping.names)
 
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from ..potentials.pyro.forward import joint_shape
 from ..potentials.pyro.run import Program
 from ..potentials.pyro.scoring import entry_mask, site_log_prob
-from ..potentials.pyro.sites import Site, is_data, is_discrete, plates_of, tensors_in
+from ..potentials.pyro.sites import Site, is_data, is_discrete, plates_of, tensors_in, vectorized_plates
 from ..potentials.pyro.supports import unwrap
 from .probe import Probe
 from .repeating import batch_shape
@@ -44,7 +44,7 @@ class Comparison:
                 self._children[parent].append(name)
         self._priors = frozenset(request.priors)
         self.units: dict[str, Unit] = {}
-        """By the name of each latent."""
+        """The unit of each latent, by its name."""
         for name in latents:
             if name not in self.units:
                 members = self._loop_of(name, latents)
@@ -249,7 +249,7 @@ def _sizes_match(latent: Site, child: Site) -> bool:
 def _num_rows(site: Site) -> int:
     """The entries of the site's plates, or without any, those along the first dimension that ``to_event`` has taken."""
     rows = batch_shape(site).numel()
-    if rows > 1 or any(frame.vectorized for frame in site["cond_indep_stack"]):
+    if rows > 1 or vectorized_plates(site):
         return rows
     independent = batch_shape({**site, "fn": unwrap(site["fn"])})
     return independent[0] if independent else 1
@@ -314,4 +314,6 @@ def _agree(old: Tensor, new: Tensor, ignore_gaps: bool = False) -> bool:
         return torch.equal(old, new)
     typical = float(old.nan_to_num(0.0, 0.0, 0.0).abs().median())
     close = torch.isclose(old, new, ROUNDING_ULPS * epsilon, ROUNDING_ULPS * epsilon * typical, equal_nan=True)
-    return bool((close | old.isnan() | new.isnan() if ignore_gaps else close).all())
+    if ignore_gaps:
+        close |= old.isnan() | new.isnan()
+    return bool(close.all())

@@ -17,8 +17,11 @@ from ..sampling.adequacy import FIRST_DRAWS, Errors, examine
 from ..sampling.importance import MAX_K_HAT, Proposal, smooth
 from ..solvers.modes import Mode, Modes, Survey, weigh_modes
 
-# The most draws at which gradients are compared, to rank the sites.
+# The most draws at which gradients are compared. They only rank the sites, so a rough figure is enough.
 DEPARTURE_DRAWS = 256
+# Printed verdicts are wrapped to this many characters, which fits a notebook's cell.
+LINE_WIDTH = 100
+
 RELABELLED = "Other optima hold the same components in another order. They are the same answer, and are left out."
 
 
@@ -71,30 +74,43 @@ class Diagnosis:
         return self.converged and self.gaussian_is_adequate
 
     def __repr__(self) -> str:
-        excused = self.gaussian_is_adequate and self.k_hat > MAX_K_HAT
-        k_hat = {-math.inf: "none: the weights have no tail", math.inf: "too high to estimate"}.get(
-            self.k_hat, f"{self.k_hat:.2f}"
-        )
+        worst_sites = list(self.departures.items())[:3]
         rows = {
             "Optimizer converged": "yes" if self.converged else "no",
             "Gaussian good enough": "yes" if self.gaussian_is_adequate else "no",
-            "Pareto k-hat": k_hat + (" (high, but it moves no mean or sd much)" if excused else ""),
+            "Pareto k-hat": self._k_hat_in_words(),
             "Effective draws": f"{self.effective_sample_size:,.0f} of {self.num_draws:,}",
             "Sd of log weights": f"{self.log_weight_sd:.2f}",
             "ELBO": f"{self.elbo:.3f} ± {self.elbo_se:.3f}",
             "Log evidence": f"{self.log_evidence:.3f} ± {self.log_evidence_se:.3f}",
             "Other modes found": ", ".join(f"{share:.1%} of the mass" for share in self.other_modes) or "none",
-            "Least Gaussian sites": ", ".join(f"{k!r} ({v:.2f})" for k, v in list(self.departures.items())[:3]),
+            "Least Gaussian sites": ", ".join(f"{name!r} ({departure:.2f})" for name, departure in worst_sites),
         }
         table = [f"  {label:<22}{text}" for label, text in rows.items()]
-        remedy = textwrap.wrap(f"Remedy: {self.remedy}", 100) if self.remedy else []
-        return "\n".join([*textwrap.wrap(self.verdict, 100), *table, *remedy])
+        remedy = textwrap.wrap(f"Remedy: {self.remedy}", LINE_WIDTH) if self.remedy else []
+        return "\n".join([*textwrap.wrap(self.verdict, LINE_WIDTH), *table, *remedy])
+
+    def _k_hat_in_words(self) -> str:
+        if self.k_hat == -math.inf:
+            return "none: the weights have no tail"
+        text = "too high to estimate" if self.k_hat == math.inf else f"{self.k_hat:.2f}"
+        is_excused = self.gaussian_is_adequate and self.k_hat > MAX_K_HAT
+        return f"{text} (high, but it moves no mean or sd much)" if is_excused else text
 
 
 def diagnose(
     potential: Potential, fit: Mode, found: Survey | None, unfinished: str | None, num_draws: int | None, seed: int
 ) -> Diagnosis:
-    """Compare a fit with the true density. `unfinished` is the message of one that has not converged."""
+    """Compare a fit with the true density. It is done again if a shortcut of the engine proves wrong.
+
+    Args:
+        potential: The true density.
+        fit: The Gaussian.
+        found: The other optima, if the fit has looked for them already.
+        unfinished: The message of a fit that has not converged, and None for one that has.
+        num_draws: None takes as many as the verdict needs.
+        seed: Decides the draws.
+    """
     if num_draws is not None:
         check_count("num_draws", num_draws, minimum=100)
     with potential.shortcuts(keep=True):
@@ -178,7 +194,7 @@ def _remedy(departures: dict[str, float], misses_correlations: bool) -> str:
 
 
 def _departures(potential: Potential, proposal: Proposal) -> dict[str, float]:
-    """Gradients need no weights, so this ranking holds even where the weights collapse."""
+    """`Diagnosis.departures`. Gradients need no weights, so this ranking holds even where the weights collapse."""
     squares = torch.zeros_like(proposal.mean)
     counts = torch.zeros_like(proposal.mean)
     for white, _, _ in proposal.blocks():
@@ -189,4 +205,5 @@ def _departures(potential: Potential, proposal: Proposal) -> dict[str, float]:
         counts += usable.sum(0)
     scores = ((squares / counts).sqrt() * proposal.factor.conditional_sds()).nan_to_num(math.inf, math.inf)
     parts = zip(potential.layout.latents, scores.split(potential.layout.sizes), strict=True)
-    return dict(sorted(((name, float(part.max())) for name, part in parts if len(part)), key=lambda item: -item[1]))
+    by_site = {name: float(part.max()) for name, part in parts if len(part)}
+    return dict(sorted(by_site.items(), key=lambda item: -item[1]))

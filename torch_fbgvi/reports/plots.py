@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -19,11 +20,22 @@ from .summary import labels_by_site, printable, quantiles_of, scalar_labels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# More than these are unreadable on one page. A shortened plot says so.
-MAX_PANELS = 8
-MAX_INTERVALS = 20
-MAX_PAIR_SCALARS = 6
-SCATTER_POINTS = 800
+
+@dataclass(frozen=True)
+class _Most:
+    """The most that is still readable on one page. A plot that leaves anything out says so."""
+
+    panels: int = 8
+    """The sites in a plot of intervals, unless the user names them."""
+    intervals: int = 20
+    """The scalars in each of those panels."""
+    pair_scalars: int = 6
+    """The rows, and the columns, of a plot of pairs."""
+    scatter_points: int = 800
+    """The draws in each scatter plot. More would merge into a blot."""
+
+
+MOST = _Most()
 COLOR = "#1f5fa8"
 ACCENT = "#d1495b"
 # matplotlib would otherwise read $ and _ in a site's name as mathematics.
@@ -50,16 +62,15 @@ def convergence(history: Sequence[Step], status: str) -> Figure:
 def intervals(draws: Mapping[str, Tensor], sites: Sequence[str] | str | None) -> Figure:
     """The median and the central 50% and 90% intervals of each scalar, a panel for each site."""
     chosen = _select(draws, sites)
-    panels = dict(itertools.islice(chosen.items(), MAX_PANELS if sites is None else None))
-    heights = [min(values[0].numel(), MAX_INTERVALS) + 0.5 for values in panels.values()]
+    panels = dict(itertools.islice(chosen.items(), MOST.panels if sites is None else None))
+    heights = [min(values[0].numel(), MOST.intervals) + 0.5 for values in panels.values()]
     size = (6.4, 0.22 * sum(heights) + 0.4 * len(heights) + 0.5)
     figure, grid = _subplots(len(panels), 1, size, height_ratios=heights)
     for (axes,), (name, values) in zip(grid, panels.items(), strict=True):
-        columns = _scalars({name: values}, MAX_INTERVALS)
+        columns = _scalars({name: values}, MOST.intervals)
         rows = range(len(columns))
-        low, lower, median, upper, high = quantiles_of(
-            torch.stack(list(columns.values()), 1), (0.05, 0.25, 0.5, 0.75, 0.95)
-        ).tolist()
+        table = torch.stack(list(columns.values()), 1)
+        low, lower, median, upper, high = quantiles_of(table, (0.05, 0.25, 0.5, 0.75, 0.95)).tolist()
         axes.hlines(rows, low, high, color=COLOR, linewidth=1)
         axes.hlines(rows, lower, upper, color=COLOR, linewidth=4)
         axes.plot(median, rows, "o", color="white", markeredgecolor=COLOR, markersize=5)
@@ -74,7 +85,7 @@ def intervals(draws: Mapping[str, Tensor], sites: Sequence[str] | str | None) ->
 def pairs(draws: Mapping[str, Tensor], sites: Sequence[str] | str | None) -> Figure:
     """Histograms on the diagonal. Below it, draws with the 50% and 90% ellipses of their covariance."""
     chosen = _select(draws, sites)
-    columns = _scalars(chosen, MAX_PAIR_SCALARS)
+    columns = _scalars(chosen, MOST.pair_scalars)
     labels = list(columns)
     values = list(columns.values())
     count = len(columns)
@@ -82,7 +93,7 @@ def pairs(draws: Mapping[str, Tensor], sites: Sequence[str] | str | None) -> Fig
     figure, grid = _subplots(count, count, (side, side), sharex="col")
     # A long tail would squeeze the bulk into one corner.
     spans = [quantiles_of(column, (0.001, 0.999)).tolist() for column in values]
-    limits = [(low - (margin := 0.08 * (high - low) or 0.5), high + margin) for low, high in spans]
+    limits = [_with_margins(low, high) for low, high in spans]
     for row, column in itertools.product(range(count), repeat=2):
         axes = grid[row, column]
         if column > row:
@@ -99,15 +110,21 @@ def pairs(draws: Mapping[str, Tensor], sites: Sequence[str] | str | None) -> Fig
         axes.locator_params(axis="x", nbins=3)
         axes.tick_params(labelsize="small", labelleft=column == 0)
         axes.set_xlabel(labels[column] if row == count - 1 else "", **_PLAIN)
-        axes.set_ylabel(labels[row] if column == 0 < row else "", **_PLAIN)
+        axes.set_ylabel(labels[row] if column == 0 and row > 0 else "", **_PLAIN)
     total = sum(site[0].numel() for site in chosen.values())
     figure.suptitle("Draws, with 50% and 90% ellipses" + _shortened(count, total, "scalars"))
     figure.align_labels()
     return figure
 
 
+def _with_margins(low: float, high: float) -> tuple[float, float]:
+    margin = 0.08 * (high - low) if high > low else 0.5
+    return low - margin, high + margin
+
+
 def _scatter(axes: Any, pair: Tensor) -> None:
-    axes.plot(*pair[:, :SCATTER_POINTS].numpy(), ".", color=COLOR, alpha=0.25, markersize=3, markeredgewidth=0)
+    """Two cosines that are a phase apart trace the ellipse whose correlation is the cosine of that phase."""
+    axes.plot(*pair[:, : MOST.scatter_points].numpy(), ".", color=COLOR, alpha=0.25, markersize=3, markeredgewidth=0)
     sds = pair.std(1, keepdim=True)
     phase = torch.corrcoef(pair)[0, 1].nan_to_num(0.0).acos()
     angles = torch.linspace(0, 2 * math.pi, 200, dtype=pair.dtype, device=CPU)
@@ -133,16 +150,20 @@ def _select(draws: Mapping[str, Tensor], sites: Sequence[str] | str | None) -> d
     if isinstance(sites, str):
         sites = [sites]
     for wanted in draws if sites is None else sites:
-        name = wanted if wanted in draws else str(wanted).rpartition("[")[0]
-        labels = scalar_labels(name, draws[name].shape[1:]) if name in draws and name != wanted else []
-        if wanted not in draws and wanted not in labels:
-            raise InputError(f"There is no site or entry {wanted!r}. Choose from {quoted(list(draws), 12)}.")
-        values = draws[name].flatten(1)[:, labels.index(wanted)] if labels else draws[name]
+        values = draws[wanted] if wanted in draws else _entry(draws, wanted)
         if values.numel():
             chosen[wanted] = values
     if not chosen:
         raise InputError(f"sites selects nothing. Choose from {quoted(list(draws), 12)}.")
     return chosen
+
+
+def _entry(draws: Mapping[str, Tensor], label: str) -> Tensor:
+    name = str(label).rpartition("[")[0]
+    labels = scalar_labels(name, draws[name].shape[1:]) if name in draws else []
+    if label not in labels:
+        raise InputError(f"There is no site or entry {label!r}. Choose from {quoted(list(draws), 12)}.")
+    return draws[name].flatten(1)[:, labels.index(label)]
 
 
 def _scalars(draws: Mapping[str, Tensor], most: int) -> dict[str, Tensor]:

@@ -7,6 +7,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -17,8 +18,24 @@ from ..basics.tensors import working_dtype
 
 # A printed table is shortened beyond this many rows, to about a screenful.
 MAX_ROWS = 40
-# Rows that a long site keeps at its start, and at its end.
+# In a shortened table, a long site keeps this many rows at its start, and as many at its end.
 KEPT_ROWS = 3
+
+
+@dataclass(frozen=True)
+class DrawCount:
+    """How many draws stand behind a report."""
+
+    usual: int
+    """The number for a model of ordinary size."""
+    fewest: int
+    """The number that a model gets however large it is."""
+    most_numbers: int = 2**25
+    """Between the two, the draws together hold this many numbers, which is 256 MB in float64."""
+
+    def count(self, dim: int) -> int:
+        """The number of draws for `dim` coordinates."""
+        return max(self.fewest, min(self.usual, self.most_numbers // dim))
 
 
 class Summary(Mapping[str, dict[str, float]]):
@@ -75,18 +92,33 @@ class Summary(Mapping[str, dict[str, float]]):
 
     def _cells(self) -> tuple[list[list[str]], list[str]]:
         """The header and the rows to print, and the notes under them."""
+        shown = self._shown_rows()
+        cells = [["", *self.columns]]
+        for row in shown:
+            if row is None:
+                cells.append(["...", *[""] * len(self.columns)])
+            else:
+                cells.append([printable(self._labels[row]), *_format(self._table[row].tolist())])
+        notes = []
+        if num_gaps := shown.count(None):
+            notes.append(f"Showing {len(shown) - num_gaps} of {len(self._labels):,} rows. to_pandas() has them all.")
+        if self.note:
+            notes.append(self.note)
+        return cells, notes
+
+    def _shown_rows(self) -> list[int | None]:
+        """The numbers of the rows to print, with None for a gap. Long sites are shortened first, and then the whole."""
+        is_too_long = len(self._labels) > MAX_ROWS
         shown: list[int | None] = []
         for size, end in zip(self._sizes, itertools.accumulate(self._sizes), strict=True):
             rows = range(end - size, end)
-            long = len(self._labels) > MAX_ROWS and size > 2 * KEPT_ROWS + 1
-            shown += [*rows[:KEPT_ROWS], None, *rows[-KEPT_ROWS:]] if long else rows
+            if is_too_long and size > 2 * KEPT_ROWS + 1:
+                shown += [*rows[:KEPT_ROWS], None, *rows[-KEPT_ROWS:]]
+            else:
+                shown += rows
         if len(shown) > MAX_ROWS:
-            shown = [*shown[: MAX_ROWS // 2], None, *shown[-MAX_ROWS // 2 :]]
-        gap = ["...", *[""] * len(self.columns)]
-        cells = [gap if i is None else [printable(self._labels[i]), *_format(self._table[i].tolist())] for i in shown]
-        count = len(shown) - shown.count(None)
-        notes = [f"Showing {count} of {len(self._labels):,} rows. to_pandas() has them all."] if None in shown else []
-        return [["", *self.columns], *cells], notes + ([self.note] if self.note else [])
+            return [*shown[: MAX_ROWS // 2], None, *shown[-MAX_ROWS // 2 :]]
+        return shown
 
 
 def summarize(draws: Mapping[str, Tensor], quantiles: Sequence[float], note: str = "") -> Summary:
@@ -95,10 +127,10 @@ def summarize(draws: Mapping[str, Tensor], quantiles: Sequence[float], note: str
     blocks = []
     for values in draws.values():
         columns = values.reshape(len(values), -1).to(working_dtype(values.device))
-        blocks.append(torch.cat([columns.mean(0)[None], columns.std(0)[None], quantiles_of(columns, levels)]).mT.cpu())
-    return Summary(
-        labels_by_site(draws), ["mean", "sd", *(f"{100 * level:g}%" for level in levels)], torch.cat(blocks), note
-    )
+        statistics = torch.cat([columns.mean(0)[None], columns.std(0)[None], quantiles_of(columns, levels)])
+        blocks.append(statistics.mT.cpu())
+    headings = ["mean", "sd", *(f"{100 * level:g}%" for level in levels)]
+    return Summary(labels_by_site(draws), headings, torch.cat(blocks), note)
 
 
 def check_levels(quantiles: Any) -> list[float]:
@@ -148,7 +180,12 @@ def _format(row: list[float]) -> list[str]:
     sd = row[1]
     if not 0 < sd < math.inf:
         return [f"{value:.4g}" for value in row]
-    place = math.floor(math.log10(sd)) - 2
-    if -7 <= place <= 4:
-        return [f"{value:.{max(0, -place)}f}" for value in row]
-    return [f"{value:.{min(15, math.floor(math.log10(max(abs(value), sd))) - place)}e}" for value in row]
+    last_place = math.floor(math.log10(sd)) - 2  # The power of ten of the last digit that is shown.
+    if -7 <= last_place <= 4:
+        return [f"{value:.{max(0, -last_place)}f}" for value in row]
+
+    def scientific(value: float) -> str:
+        first_place = math.floor(math.log10(max(abs(value), sd)))
+        return f"{value:.{min(15, first_place - last_place)}e}"
+
+    return list(map(scientific, row))

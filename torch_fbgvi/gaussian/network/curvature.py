@@ -18,6 +18,8 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class CurvatureSettings:
+    """How the pairs are weighted, and how far the estimates are pooled."""
+
     forgetting: float = 1.5
     """Pair t has a weight of t to this power, so that the start fades and the error still falls as 1/√t."""
     most_pooling: float = 2.0
@@ -35,11 +37,11 @@ class Regression(NamedTuple):
     """Running sums for each weight. A pair of draws counts inversely to the variance of its gradient."""
 
     cross: Tensor
-    """Of noise × gradient / variance."""
+    """The sum of noise × gradient / variance."""
     information: Tensor
-    """Of noise² / variance. This is the precision of the slope."""
+    """The sum of noise² / variance. This is the precision of the slope."""
     exposure: Tensor
-    """Of noise². Divided by the information, it gives the variance that the gradient has had."""
+    """The sum of noise². Divided by the information, it gives the variance that the gradient has had."""
 
     def add(self, noise: Tensor, gradient: Tensor, variance: Tensor) -> None:
         """Count one pair. `variance` must not depend on this weight's noise, or it would bias the slope."""
@@ -60,7 +62,7 @@ class Regression(NamedTuple):
         information = self.information.clamp(min=torch.finfo(sd.dtype).tiny)
         estimate = (self.cross / information).mul_(square)
         past_variance = (self.exposure / information).mul_(square)
-        # The slope explains its own square of that variance, and the one is the floor that the steps put under it.
+        # The weight's own draw explains slope² of that variance, and the floor in `gradient_variance` adds one.
         noise = torch.addcmul(past_variance, estimate, estimate, value=-1).sub_(1).clamp_(min=0)
         precision = self.exposure.div(square).div_(noise + SETTINGS.least_noise)
         return Evidence(estimate, past_variance, noise, precision)
@@ -70,12 +72,13 @@ class Evidence(NamedTuple):
     """What each weight's own regression says of the likelihood's part of W = sd² × curvature."""
 
     estimate: Tensor
+    """The slope of the regression."""
     past_variance: Tensor
-    """Of the whitened gradient."""
+    """The variance that the whitened gradient has had, on average over the pairs."""
     noise: Tensor
-    """The part of that which is not due to the weight's own draw."""
+    """The part of that variance which is not due to the weight's own draw."""
     precision: Tensor
-    """Of the estimate."""
+    """One over the variance of the estimate."""
 
     def pooled(self, pool: Pool, variance: Tensor) -> Tensor:
         """The estimates, shrunk towards the pool's. `variance` is that of the whitened gradient now."""
@@ -103,7 +106,8 @@ class Pool(NamedTuple):
         count = 0
         sums = []
         for part in parts:
-            x, y = part.noise, part.estimate
+            x = part.noise
+            y = part.estimate
             weighted_x = part.precision * x
             sums.append(torch.stack([weighted_x.dot(x), weighted_x.dot(y), (part.precision * y).dot(y)]))
             count += len(x)
@@ -112,4 +116,5 @@ class Pool(NamedTuple):
         multiple = xy / xx
         misfit = yy - multiple * xy
         excess_misfit = (misfit - (count - 1)).clamp(min=0)
-        return cls(multiple, spread=(excess_misfit + 1) / xx)  # The one stands for the error of the multiple itself.
+        # Adding one counts the error of the multiple itself, whose variance is 1 / xx.
+        return cls(multiple, spread=(excess_misfit + 1) / xx)

@@ -21,10 +21,12 @@ from .weights import Weights
 
 @dataclass(frozen=True)
 class GradientSettings:
+    """How the norms of the gradients are compared."""
+
     rounding: float = 4.0
     """Norms that differ by fewer than this many roundings of the parameters' dtype are equal."""
     least_tolerance: float = 1e-3
-    """So are norms that differ by less than this share, since a long sum has an error of its own."""
+    """Norms that differ by less than this share are equal too, since a long sum has an error of its own."""
     largest_norm: float = 1e17
     """A longer gradient counts as infinite, since its square nearly overflows in float32."""
 
@@ -98,6 +100,7 @@ class GradientRecord:
         now = self._norms_of(gradients)
         before = now if self._norms is None else self._norms.to(now) / _loss_scale()
         norm, norm_before = now.norm(), before.norm()
+        # Clipping by norm shrinks every parameter's gradient alike. Any other change turns the vector of their norms.
         turn = (now / norm - before / norm_before).norm()
         length, length_before, turned = torch.stack([norm, norm_before, turn]).tolist()
 

@@ -25,13 +25,15 @@ def import_arviz() -> Any:
 
 def to_arviz(groups: Groups, statistics: Mapping[str, Tensor], coords: Any, dims: Any) -> Any:
     """With a sampler's `statistics`, of shape (chains, draws), the draws are those chains, one after the other."""
-    arviz, labelled = import_arviz(), label(groups, coords, dims)
+    arviz = import_arviz()
+    labelled = label(groups, coords, dims)
     _check_names(labelled)
     num_chains = len(statistics["diverging"]) if statistics else 1
     if statistics:
         labelled["sample_stats"] = {name: Labelled(values.flatten(), [], {}) for name, values in statistics.items()}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(More chains|Found chain dimension to be longer)")  # Lockstep chains are.
+        # ArviZ takes more chains than draws for a mistake, but the sampler does run many short chains.
+        warnings.filterwarnings("ignore", ".*(More chains|Found chain dimension to be longer)")
         # ArviZ takes one list of dims for each name, and a site's dims differ between groups, so they go singly.
         parts = {group: _convert(arviz, group, variables, num_chains) for group, variables in labelled.items()}
         if _is_version_0(arviz):
@@ -40,7 +42,9 @@ def to_arviz(groups: Groups, statistics: Mapping[str, Tensor], coords: Any, dims
 
 
 def _convert(arviz: Any, group: str, variables: Mapping[str, Labelled], num_chains: int) -> Any:
-    arrays, dims, coords = {}, {}, {}
+    arrays = {}
+    dims = {}
+    coords = {}
     for site, variable in variables.items():
         values = variable.values.detach().cpu()
         if group != OBSERVED:

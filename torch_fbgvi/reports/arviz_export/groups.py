@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ... import prediction
-from ...potentials.pyro.sites import Site, is_derived
+from ...potentials.pyro.sites import Site, is_derived, vectorized_plates
 
 OBSERVED = "observed_data"
 """The one group that has no dimension of draws."""
@@ -39,7 +39,9 @@ def groups_of_draws(draws: Mapping[str, Tensor]) -> Groups:
 
 def groups_of_model(fit: prediction.FittedModel, with_prior: bool) -> Groups:
     """For a Pyro model. Call it within `user_code`."""
-    sites, draws, observed = fit.scenario.probe.sites, fit.with_discrete(), prediction.observe(fit)
+    sites = fit.scenario.probe.sites
+    draws = fit.with_discrete()
+    observed = prediction.observe(fit)
     latents = fit.continuous | fit.discrete
     variables = {
         "posterior": _variables(draws, {}),
@@ -62,7 +64,8 @@ def _variables(values: Mapping[str, Tensor], seen: Mapping[str, Tensor]) -> dict
 
 def _log_likelihoods(observed: prediction.Observations, sites: Mapping[str, Site]) -> dict[str, Variable]:
     """A factor is added to a site that has the same rows, since leaving out a row leaves out both."""
-    logs, seen = dict(observed.log_likelihoods), dict(observed.seen)
+    logs = dict(observed.log_likelihoods)
+    seen = dict(observed.seen)
 
     def rows_of(name: str) -> object:
         frames = sites[name]["cond_indep_stack"]
@@ -74,6 +77,7 @@ def _log_likelihoods(observed: prediction.Observations, sites: Mapping[str, Site
     for factor in [name for name in logs if name in sites and name not in observed.data]:
         hosts = [name for name in logs if name != factor and name in sites and rows_of(name) == rows_of(factor)]
         if hosts:
+            # An observed site comes before another factor, and then the one whose rows the factor best fills in.
             host = min(hosts, key=lambda name: (name not in observed.data, overlap(name, factor)))
             logs[host] = logs[host] + logs.pop(factor)
             seen[host] = seen[host] | seen.pop(factor)
@@ -81,10 +85,11 @@ def _log_likelihoods(observed: prediction.Observations, sites: Mapping[str, Site
 
 
 def _plates(site: Site | None, shape: Sequence[int]) -> list[str | None]:
+    """For each dimension of a value of this shape, the name of the site's plate that runs along it, if any."""
     names: list[str | None] = [None] * len(shape)
     if site is None:
         return names
-    frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+    frames = vectorized_plates(site)
 
     def lies_along(frame: Site, batch_dims: int) -> bool:
         return -frame.dim <= batch_dims and shape[batch_dims + frame.dim] in (frame.size, frame.full_size)

@@ -23,7 +23,8 @@ class Labelled(NamedTuple):
 
 def label(groups: Groups, coords: Any, dims: Any) -> dict[str, dict[str, Labelled]]:
     """By group and site. `coords` and `dims` are the arguments of `to_arviz`."""
-    coords, dims = _as_mapping("coords", coords), _as_mapping("dims", dims)
+    coords = _as_mapping("coords", coords)
+    dims = _as_mapping("dims", dims)
     if unknown := [name for name in dims if name not in groups.plates]:
         raise InputError(f"dims names {quoted(unknown)}, but the sites are {quoted(list(groups.plates), 12)}.")
     names = {site: _dimension_names(site, plates, dims.get(site)) for site, plates in groups.plates.items()}
@@ -86,11 +87,13 @@ def _without_gaps(site: str, variable: Variable, dims: list[str], coords: Mappin
     labels = {name: _as_labels(coords[name]) for name in dims if name in coords}
     if seen is None or seen.all():
         return Labelled(values, dims, labels)
-    name, others = f"{site}_seen", dims[seen.ndim :]
+    name = f"{site}_seen"
+    others = dims[seen.ndim :]
     places = seen.flatten().nonzero()[:, 0].tolist()
     if seen.ndim == 1 and dims[0] in labels:
         places = [labels[dims[0]][place] for place in places]
-    kept = values[(slice(None),) * (values.ndim - len(dims)) + (seen,)]
+    has_draws = values.ndim > len(dims)
+    kept = values[:, seen] if has_draws else values[seen]
     return Labelled(kept, [name, *others], {name: places} | {dim: labels[dim] for dim in others if dim in labels})
 
 
