@@ -18,10 +18,12 @@ from pyro.distributions import TorchDistribution, constraints
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from ..engine.randomness import global_generators
 from ..families import Factor
 from .internals import untraced
 
-# The gradient that an anchor gets. Any optimizer then moves the anchor, and no norm of gradients notices it.
+# The gradient that the guide's anchor gets (see `collector`). It is large enough for any optimizer to move the anchor,
+# and too small to change the norm by which a script clips its gradients.
 ANCHOR_GRADIENT = 1e-10
 
 
@@ -35,7 +37,7 @@ class Call:
     subsamples: dict[str, Tensor] = field(default_factory=dict)
     """The rows that the guide has chosen, by plate."""
     trace: weakref.ref[poutine.Trace] | None = None
-    """That of the whole guide, with the draws of its other parts. A strong reference would keep the graph for ever."""
+    """The whole guide's trace, with the draws of its other parts. A strong reference would keep the graph for ever."""
 
 
 class Draws(NamedTuple):
@@ -46,9 +48,9 @@ class Draws(NamedTuple):
     """z, for the points m + Lz."""
     points: Tensor
     gradients: Tensor
-    """Of the loss in the points, leaving out what passes through their log densities."""
+    """The loss's gradients in the points, leaving out what passes through their log densities."""
     random_states: list[Tensor]
-    """Those of `global_generators` just after the draw. They decide any minibatch that the model then picks."""
+    """The states of `global_generators` just after the draw. They decide any minibatch that the model then picks."""
 
 
 @dataclass
@@ -63,7 +65,7 @@ class Feedback:
 
     @classmethod
     def joined(cls, parts: Sequence[Feedback]) -> Feedback:
-        """That of the sum of the losses."""
+        """The feedback of the sum of the losses."""
         whole = cls()
         for part in parts:
             whole.draws += part.draws
@@ -77,8 +79,13 @@ class Feedback:
 
     @property
     def entropy_weight(self) -> float:
-        """It is one for a plain ELBO."""
+        """The factor on the entropy in the loss. It is one for a plain ELBO."""
         return sum(float(weights.sum()) for weights in self.weights)
+
+    @property
+    def gradient_scale(self) -> float:
+        """The factor that turns the gradient at one draw into ∇V, if the loss `is_an_average`."""
+        return self.num_draws / self.entropy_weight
 
     @property
     def is_an_average(self) -> bool:
@@ -97,21 +104,17 @@ class Listener(Protocol):
         """The record of the backward pass that is running."""
 
 
-def global_generators() -> tuple[torch.Generator, ...]:
-    """The generators that a model draws from."""
-    return torch.default_generator, *torch.cuda.default_generators
-
-
 def differentiable(mean: Tensor, factor: Factor, anchor: Tensor, listener: Listener) -> tuple[Tensor, Factor]:
     """The same Gaussian, for a loss that reads it directly. Only a plain factor passes gradients on."""
-    mean, tensor = _Numbers.apply(anchor, listener, mean.detach(), factor.tensor)
+    mean, tensor = _DirectRead.apply(anchor, listener, mean.detach(), factor.tensor)
     return mean, factor.like(tensor) if factor.has_plain_form else factor
 
 
 class TrainableNormal(TorchDistribution):
     """The guide's Gaussian, whose draws and log densities report their gradients to a `Listener`.
 
-    A Jit loss records its operations once. These two stay calls into Python, so they follow the Gaussian as it moves.
+    A Jit loss records its operations once. A draw and its log density are recorded as calls into Python, so they still
+    follow the Gaussian as it moves.
 
     Args:
         current: Gives the mean and the factor.
@@ -177,6 +180,8 @@ class TrainableNormal(TorchDistribution):
 
 
 class _Draw(torch.autograd.Function):
+    """x = m + Lz for a new z. The backward pass reports z, x and the gradient in x."""
+
     @staticmethod
     def forward(ctx: Any, anchor: Tensor, source: TrainableNormal, shape: Any, is_traced: bool, *args: Any) -> Tensor:
         ctx.source = source
@@ -195,7 +200,8 @@ class _Draw(torch.autograd.Function):
     def backward(ctx: Any, gradients: Tensor) -> tuple[Tensor | None, ...]:
         white, points, gradients = (x.detach().reshape(-1, x.shape[-1]) for x in (ctx.white, ctx.points, gradients))
         ctx.source.listener.current().draws.append(Draws(ctx.call, white, points, gradients, ctx.random_states))
-        return torch.full_like(ctx.source.anchor, ANCHOR_GRADIENT), *[None] * (3 + ctx.num_args)
+        for_args = [None] * ctx.num_args
+        return torch.full_like(ctx.source.anchor, ANCHOR_GRADIENT), None, None, None, *for_args
 
 
 class _LogDensity(torch.autograd.Function):
@@ -215,7 +221,9 @@ class _LogDensity(torch.autograd.Function):
         return weights.new_zeros(ctx.shape), None
 
 
-class _Numbers(torch.autograd.Function):
+class _DirectRead(torch.autograd.Function):
+    """The mean and the factor's tensor as they are. The backward pass reports the gradients in both."""
+
     @staticmethod
     def forward(ctx: Any, anchor: Tensor, listener: Listener, mean: Tensor, tensor: Tensor) -> tuple[Tensor, Tensor]:
         ctx.anchor = anchor

@@ -15,9 +15,9 @@ from torch import Tensor
 from .backward import Feedback
 from .internals import after_backward
 
-# The most backward passes that count in one step, and so the most that a guide keeps when nothing trains it.
+# The most backward passes that count in one step. It also bounds the memory of a guide that nothing trains.
 MOST_PASSES = 128
-# The most traces that are kept alive, with their graphs, until a backward pass.
+# The most traces that are kept until a backward pass. Each keeps its whole graph alive.
 MOST_TRACES = 16
 
 
@@ -38,11 +38,13 @@ class Collector:
         self._finished: deque[Feedback] = deque(maxlen=MOST_PASSES)
         self._traces: deque[poutine.Trace] = deque(maxlen=MOST_TRACES)
         self._anchors: list[tuple[Tensor, int]] = []
+        """Each anchor, with the number of its moves when it was last looked at."""
         self._optimizer_has_stepped = False
         self._passes = 0
-        """Since the optimizer's last step."""
+        """The backward passes since the optimizer's last step."""
         self._passes_per_step = 0
         self._had_entropy = True
+        """Whether the loss of the step before read the guide's density, as an ELBO does."""
 
     def watch(self, anchors: Sequence[Tensor]) -> None:
         """Note whether the anchors have moved, and watch these from now on."""
@@ -68,7 +70,8 @@ class Collector:
         if self._optimizer_has_stepped:
             self._passes_per_step = self._passes
             self._passes = 0
-            self._optimizer_has_stepped = self._is_eager = False
+            self._optimizer_has_stepped = False
+            self._is_eager = False
         self._passes += 1
         self._finished.append(finished)
         if self._is_eager or self._passes == self._passes_per_step:
@@ -89,7 +92,7 @@ class Collector:
 
 
 def _count_moves(anchor: Tensor) -> int:
-    """How often it has been found moved. It goes back to zero, where rounding cannot hide the smallest step.
+    """How often the anchor has been found moved. It is put back to zero, where rounding cannot hide a small step.
 
     The count is kept with the anchor, since guides of one name share the one in the param store.
     """

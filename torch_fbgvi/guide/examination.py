@@ -19,7 +19,7 @@ from ..potentials.pyro.potential import PyroPotential
 from ..potentials.pyro.run import Program
 from ..potentials.pyro.sites import is_discrete, listed_values
 from .backward import Call
-from .own_model import Snapshot, arguments_of
+from .snapshot import Snapshot, arguments_of
 from .source import Source, typical_value
 
 
@@ -30,10 +30,11 @@ class Examination(NamedTuple):
     is_whole: bool
     """False if the potential is only that of the priors. It then gives the sites, and no density to learn from."""
     arguments: Snapshot
+    """Those for which the potential was built."""
 
 
 def examine(source: Source, call: Call) -> Examination:
-    """The model with typical values in the latents that are hidden from the guide.
+    """Build the model's potential, with typical values in the latents that are hidden from the guide.
 
     Pyro trains some models that cannot be potentials, such as one with dropout. Those are refused only if Pyro's own
     run of them fails too.

@@ -68,15 +68,15 @@ class AutoFBGVI(TrainableGuide):
         create_plates: Callable[..., Any] | None = None,
         **options: Any,
     ) -> None:
-        for name in options.keys() - list(inspect.signature(fit).parameters)[1:]:
-            raise InputError(f"fit has no option {name!r}. The model's own arguments go to guide.fit(...).")
+        _, *options_of_fit = inspect.signature(fit).parameters
+        if unknown := [name for name in options if name not in options_of_fit]:
+            raise InputError(f"fit has no option {unknown[0]!r}. The model's own arguments go to guide.fit(...).")
         for name, function in (("init_loc_fn", init_loc_fn), ("create_plates", create_plates)):
             if not (function is None or callable(function)):
                 raise InputError(f"{name} must be a function, but got {function!r:.80}.")
         check_rank(options.get("family"), options.get("rank"))
-        options.update(
-            init_loc_fn=init_loc_fn, init_scale=check_positive("init_scale", init_scale), create_plates=create_plates
-        )
+        init_scale = check_positive("init_scale", init_scale)
+        options.update(init_loc_fn=init_loc_fn, init_scale=init_scale, create_plates=create_plates)
         super().__init__(Source(check_model(model), options))
 
     @property
@@ -84,7 +84,8 @@ class AutoFBGVI(TrainableGuide):
         """Whether training, by SVI or by `fit`, has reached the best Gaussian."""
         if self.gaussian is None:
             return False
-        factor, trainer = self._current()[1], self._live.trainer
+        _, factor = self._current()
+        trainer = self._live.trainer
         if self._status == "converged" and trainer is not None:
             with nested_run(self):
                 trainer.confirm(factor)
@@ -102,16 +103,17 @@ class AutoFBGVI(TrainableGuide):
 
     def fit(self, /, *args: Any, **kwargs: Any) -> Posterior:
         """Fit the guide to ``model(*args, **kwargs)``, and return the `Posterior` for its summary and diagnosis."""
-        source, options = self._source, self._source.fit_options
+        source = self._source
+        options = source.fit_options
         with nested_run(self):
             self._reclaim(args, kwargs)
-            potential = PyroPotential(
-                Program(unblocked(source.require_model()), args, kwargs, handlers=outer_handlers())
-            )
+            model = unblocked(source.require_model())
+            potential = PyroPotential(Program(model, args, kwargs, handlers=outer_handlers()))
             if source.picks_its_mode and options.get("init") is None:
                 start = GaussianVariational(source.start(potential), scale_tril=START_SD, family=Diagonal.name)
-                unnamed = "auto" if options.get("rank") is None else "low_rank"
-                options.update(init=start, family=options.get("family") or unnamed)
+                # A fit would otherwise take the family of its start.
+                default_family = "auto" if options.get("rank") is None else "low_rank"
+                options.update(init=start, family=options.get("family") or default_family)
             posterior = fit(potential, **options)
             sites = describe(potential, source.hidden_sites(args, kwargs))
         self._hold(sites, copy.deepcopy(posterior.gaussian), posterior.status, args, kwargs)
@@ -145,7 +147,8 @@ class AutoFBGVI(TrainableGuide):
         plates = placement.subsampling_plates(self._user_plates(args, kwargs), is_bare)
         with hidden_plate(f"_{module_name(self)}_padding", 1, -depth) if is_padded else nullcontext():
             latent = self._draw(around, args, kwargs, plates)
-        inputs = (args, kwargs) if around.is_traced and latent.requires_grad else self._inputs(args, kwargs)
+        is_for_a_loss = around.is_traced and latent.requires_grad
+        inputs = (args, kwargs) if is_for_a_loss else self._inputs(args, kwargs)
         with nested_run(self) if placement.moving else nullcontext():
             values = placement.constrain(latent.reshape(-1, latent.shape[-1]), inputs)
         if is_predicting:
@@ -198,7 +201,8 @@ class AutoFBGVI(TrainableGuide):
 
     def quantiles(self, quantiles: Sequence[float] | Tensor, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """The marginal quantiles of each scalar, by site, with shape (len(quantiles), *site shape)."""
-        gaussian, levels = self._started(), check_levels(quantiles)
+        gaussian = self._started()
+        levels = check_levels(quantiles)
         self._warn_if_untrained()
         with nested_run(self):
             return self._placement().quantiles(gaussian, levels, self._inputs(args, kwargs))
@@ -225,32 +229,38 @@ class AutoFBGVI(TrainableGuide):
 
     def _unpack_latent(self, latent: Tensor) -> Iterator[tuple[Any, Tensor]]:
         placement = self._placement()
-        free, nodes = placement.layout.split(latent), placement.prototype().nodes
+        free = placement.layout.split(latent)
+        nodes = placement.prototype().nodes
+        draw_shape = latent.shape[:-1]
         for name, site in placement.sites.items():
-            events = site["start"].ndim - len(site["batch_shape"])
-            shape = (*latent.shape[:-1], *[1] * events)
-            if latent.ndim > 1 and any(one != 1 for one in shape[-site["start"].ndim :][: len(site["batch_shape"])]):
-                yield nodes[name], free[name]  # The draws are not to the left of the plates, as from MCMC.
+            site_shape = site["start"].shape
+            num_batch_dims = len(site["batch_shape"])
+            padded = (*draw_shape, *[1] * (len(site_shape) - num_batch_dims))
+            # Draws from a plate of particles lie to the left of the site's plates. Those from MCMC do not.
+            over_the_plates = padded[-len(site_shape) :][:num_batch_dims]
+            if draw_shape and any(size != 1 for size in over_the_plates):
+                yield nodes[name], free[name]
             else:
-                yield nodes[name], free[name].reshape(torch.broadcast_shapes(site["start"].shape, shape))
+                yield nodes[name], free[name].reshape(torch.broadcast_shapes(site_shape, padded))
 
     def _posterior(self, needs_density: bool = True) -> Posterior:
         gaussian = self._started()
-        trainer, posterior = self._live.trainer, self._live.posterior
+        trainer = self._live.trainer
         if trainer is not None:
             trainer.confirm(gaussian._root)
             return trainer.posterior(*gaussian._working(), needs_density)
-        if posterior is None:
+        if self._live.posterior is None:
             raise FitError(
                 "The guide holds no data: it is untrained or restored. Take a step of SVI, or call guide.fit."
             )
-        return posterior
+        return self._live.posterior
 
     def _inputs(self, args: Any, kwargs: Any) -> Inputs:
         """The arguments for a run that finds the supports: those of training, unless the guide has been restored."""
         return self._source.inputs or (args, kwargs)
 
     def _user_plates(self, args: Any, kwargs: Any) -> dict[str, Any]:
+        """The plates that ``create_plates`` makes, or those of the `AutoGuideList` that holds this guide."""
         if self.master is not None:
             return self.master().plates
         plates = [] if self.create_plates is None else self.create_plates(*args, **kwargs)
@@ -262,16 +272,22 @@ class AutoFBGVI(TrainableGuide):
         is_subsampled = any(site.get("subsampled") for site in placement.sites.values())
         if self.model is None or is_subsampled or torch.jit.is_tracing():
             return values
-        plain = [x if isinstance(x, (int, str, type(None))) else id(x) for x in (*args, *kwargs.values())]
-        key = plain, [(x.shape, x.data_ptr()) for x in list_tensors([args, kwargs])]
-        if self._live.resizing == (key, False):
+        key = _key_of(args, kwargs)
+        if key == self._live.same_sized_arguments:  # `Predictive` calls the guide once for each draw.
             return values
         with nested_run(self):
             found = placement.resized(values, (args, kwargs))
-        has_changed = any(found[name][0].shape != values[name][0].shape for name in found)
-        self._live.resizing = key, has_changed
+        has_changed = any(value.shape != values[name][0].shape for name, (value, _) in found.items())
+        self._live.same_sized_arguments = None if has_changed else key
         return values | found if has_changed else values
 
     def _warn_if_untrained(self) -> None:
         if self._status == "new":
             warn("This guide has not been trained, so it describes only its start. Run SVI, or call guide.fit.")
+
+
+def _key_of(args: Any, kwargs: Any) -> Any:
+    """Something that is equal for two calls with the very same arguments, and that keeps none of them alive."""
+    objects = [each if isinstance(each, (int, str, type(None))) else id(each) for each in (*args, *kwargs.values())]
+    tensors = [(tensor.shape, tensor.data_ptr()) for tensor in list_tensors([args, kwargs])]
+    return objects, tensors

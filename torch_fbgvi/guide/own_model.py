@@ -1,11 +1,15 @@
-"""The guide's own copy of the model, which it can run on many draws at once, kept at the script's latest arguments."""
+"""The guide's own copy of the model, which it can run on many draws at once, kept at the script's latest arguments.
+
+A `Given` handler, the innermost around the model, holds the latents that the rest of the script's guide has drawn. It
+also seeds anything that the model draws by itself, so that the density is the same function for a whole step.
+"""
 
 from __future__ import annotations
 
 import copy
 import math
 import warnings
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,38 +19,20 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..basics.errors import FBGVIWarning, InputError
-from ..basics.tensors import derive_seed, list_tensors
+from ..basics.tensors import derive_seed, irregular, list_tensors
 from ..engine.calls import user_code
 from ..engine.layout import Layout
+from ..engine.randomness import global_generators
 from ..potentials.pyro.handlers import Given, as_tensors
 from ..potentials.pyro.potential import PyroPotential
 from ..potentials.pyro.run import Block, Program
 from ..potentials.pyro.sites import is_derived, is_discrete
-from .backward import Call, Draws, global_generators
-from .internals import version
+from .backward import Call, Draws
+from .snapshot import Snapshot, arguments_of
 
 
 class OtherLatentsError(InputError):
     """The guide cannot serve the script's step, whatever the loss is."""
-
-
-class Snapshot:
-    """The contents of some arguments, to compare with later ones."""
-
-    def __init__(self, thing: Any) -> None:
-        self._leaves = list(_leaves(thing))
-        self._versions = [version(leaf) if isinstance(leaf, Tensor) else 0 for leaf in self._leaves]
-
-    @property
-    def sizes(self) -> list[Any]:
-        """All that may decide which sites the model has: shapes, and integers."""
-        return [getattr(x, "shape", x) for x in self._leaves if hasattr(x, "shape") or isinstance(x, int)]
-
-    def matches(self, later: Snapshot) -> bool:
-        """Whether both hold the same values."""
-        if len(self._leaves) != len(later._leaves):
-            return False
-        return all(map(_is_unchanged, self._leaves, self._versions, later._leaves))
 
 
 class OwnModel:
@@ -65,7 +51,8 @@ class OwnModel:
         self._seed = seed
         self._bindings = 0
         program = potential.density.program
-        self._converts = len(list_tensors([program.args, program.kwargs])) > len(list_tensors([call.args, call.kwargs]))
+        num_tensors = len(list_tensors([program.args, program.kwargs]))
+        self._converts_arrays = num_tensors > len(list_tensors([call.args, call.kwargs]))
         self._built_for = arguments_of(call).sizes
         self.is_random = self._depends_on_its_seed()
         """Whether the model picks its own minibatch, say, by other means than a plate."""
@@ -77,6 +64,11 @@ class OwnModel:
         return bool(density.program.parallel or density.paths[0])
 
     @property
+    def has_masked_latents(self) -> bool:
+        """Whether a mask leaves some entries of a latent out of the fit."""
+        return any(latent.active is not None for latent in self.potential.layout.latents.values())
+
+    @property
     def given(self) -> Mapping[str, Tensor]:
         """The values of the latents that are not the guide's."""
         handler = self.potential.density.program.handlers[-1]
@@ -85,16 +77,33 @@ class OwnModel:
 
     @property
     def shown_share(self) -> float:
-        """The least share of a latent's entries that one step's arguments show."""
+        """The least share of a latent's entries that one step shows, where the script passes a plate's subsample."""
         potential = self.potential
         frames = [frame for name in potential.layout.latents for frame in potential.sites[name]["cond_indep_stack"]]
-        walked = {plate.name for plate in potential.density.plates}
-        handed = [frame for frame in frames if frame.vectorized and frame.full_size and frame.name not in walked]
-        return min((frame.size / frame.full_size for frame in handed), default=1.0)
+        covered = {plate.name for plate in potential.density.plates}  # The potential goes through all their rows.
+        others = [frame for frame in frames if frame.vectorized and frame.full_size and frame.name not in covered]
+        return min((frame.size / frame.full_size for frame in others), default=1.0)
+
+    def share_of_rows(self, call: Call) -> float:
+        """The share of the rows that the guide's own subsamples leave, of plates that the model declares whole."""
+        frames = [frame for site in self.potential.sites.values() for frame in site["cond_indep_stack"]]
+        sizes = {frame.name: frame.size for frame in frames}
+        return math.prod(min(1.0, len(rows) / sizes[name]) for name, rows in call.subsamples.items() if name in sizes)
+
+    def is_subsampled(self, call: Call) -> bool:
+        """Whether the loss saw only some of the rows that the potential has."""
+        return bool(self.potential.density.plates or call.subsamples)
+
+    def parameter_values(self) -> Tensor | None:
+        """A flat copy of the model's learned parameters, if it has any."""
+        parameters = self.potential.parameters
+        return parameters.flat(self.potential.start) if len(parameters) else None
 
     def fits(self, arguments: Snapshot) -> bool:
-        """Whether `bind` is enough for these. Plates and discrete sites were found for arguments of one size."""
-        return not (self.has_discrete or self.potential.density.plates) or arguments.sizes == self._built_for
+        """Whether `bind` is enough for these arguments, or else the model must be `rebuilt`."""
+        # Subsampled plates and discrete sites were found for arguments of one size.
+        depends_on_sizes = self.has_discrete or self.potential.density.plates
+        return not depends_on_sizes or arguments.sizes == self._built_for
 
     def bind(self, call: Call) -> None:
         """Take the arguments of `call`, and a new seed."""
@@ -118,7 +127,7 @@ class OwnModel:
         With `draws_discrete`, discrete latents come from their priors, as in a loss that does not enumerate them.
         """
         density = self.potential.density
-        program = replace(density.program, handlers=(*density.program.handlers[:-1], Given(self.given, None)))
+        program = self._reseeded(None)
         if draws_discrete:
             program = replace(program, parallel=frozenset(), handlers=(*program.handlers, _DrawDiscrete()))
             density = replace(density, paths=({},))
@@ -134,46 +143,47 @@ class OwnModel:
         """A copy that later steps leave alone. It has a seed only if it needs one: predictions must not share it."""
         potential = copy.copy(self.potential)
         if not self.is_random:
-            program = potential.density.program
-            potential.rebind(replace(program, handlers=(*program.handlers[:-1], Given(self.given, None))))
+            potential.rebind(self._reseeded(None))
         return potential
 
     def others(self, call: Call) -> dict[str, Tensor]:
         """What the rest of the script's guide has drawn in `call`, with the rows of the plates around those draws."""
         sites = _sample_sites(call)
-        drawn = {name: x for name, x in sites.items() if name not in self._own_sites and _is_a_guide_latent(x)}
+        drawn = {name: site for name, site in sites.items() if name not in self._own_sites and _is_guide_latent(site)}
         plates = {frame.name for site in drawn.values() for frame in site["cond_indep_stack"]}
         drawn.update({name: sites[name] for name in plates & sites.keys() if site_is_subsample(sites[name])})
         return {name: site["value"].detach().clone() for name, site in drawn.items()}
 
     def _program(self, call: Call, seed: int) -> Program:
-        args, kwargs = as_tensors((call.args, call.kwargs)) if self._converts else (call.args, call.kwargs)
+        args, kwargs = as_tensors((call.args, call.kwargs)) if self._converts_arrays else (call.args, call.kwargs)
         handlers = (*call.handlers, Given({**self.given, **self.others(call)}, seed))
         return replace(self.potential.density.program, args=args, kwargs=kwargs, handlers=handlers)
 
+    def _reseeded(self, seed: int | None) -> Program:
+        """The present program with another seed. With None, the model draws from the generators as they are."""
+        program = self.potential.density.program
+        return replace(program, handlers=(*program.handlers[:-1], Given(self.given, seed)))
+
     def _depends_on_its_seed(self) -> bool:
-        density, start = self.potential.density, self.potential.start
-        point = start + 0.1 * torch.arange(1, len(start) + 1, dtype=start.dtype, device=start.device).cos()
-        values = []
-        for seed in (1, 2):
-            program = replace(density.program, handlers=(*density.program.handlers[:-1], Given(self.given, seed)))
-            with user_code(grad=False, seed=seed):
-                try:
-                    values.append(float(replace(density, program=program).value(point, density.first_blocks())))
-                except (ArithmeticError, torch.linalg.LinAlgError):
-                    values.append(math.nan)
-        return abs(values[0] - values[1]) > self.potential.epsilon * abs(values[0])
+        one, other = self._value_with_seed(1), self._value_with_seed(2)
+        return abs(one - other) > self.potential.epsilon * abs(one)
 
-
-def arguments_of(call: Call) -> Snapshot:
-    """All that the script has handed to the model in `call`."""
-    return Snapshot([call.args, call.kwargs, [vars(handler) for handler in call.handlers]])
+    def _value_with_seed(self, seed: int) -> float:
+        density = replace(self.potential.density, program=self._reseeded(seed))
+        start = self.potential.start
+        point = start + 0.1 * irregular(len(start), start)  # At the start many latents are zero, and hide the data.
+        with user_code(grad=False, seed=seed):
+            try:
+                return float(density.value(point, density.first_blocks()))
+            except (ArithmeticError, torch.linalg.LinAlgError):
+                return math.nan
 
 
 def has_random_partner(call: Call) -> bool:
     """Whether another part of the script's guide draws at random, as opposed to giving point estimates."""
     sites = _sample_sites(call).values()
-    return sum(not (site_is_subsample(site) or is_derived(site)) for site in sites) > 1
+    random_sites = [site for site in sites if not (site_is_subsample(site) or is_derived(site))]
+    return len(random_sites) > 1  # One is this guide's own Gaussian.
 
 
 def check_latents(own: Layout, found: Layout) -> None:
@@ -186,6 +196,8 @@ def check_latents(own: Layout, found: Layout) -> None:
 
 
 class _DrawDiscrete(Messenger):
+    """Draws each discrete latent from its prior."""
+
     def _pyro_sample(self, msg: Any) -> None:
         if msg["value"] is None and not site_is_subsample(msg) and is_discrete(msg):
             msg["value"] = msg["fn"](*msg["args"], **msg["kwargs"])
@@ -197,33 +209,5 @@ def _sample_sites(call: Call) -> dict[str, Any]:
     return {} if trace is None else {name: site for name, site in trace.nodes.items() if site["type"] == "sample"}
 
 
-def _is_a_guide_latent(site: Any) -> bool:
+def _is_guide_latent(site: Any) -> bool:
     return not (site["is_observed"] or site_is_subsample(site) or site["infer"].get("is_auxiliary"))
-
-
-def _leaves(thing: Any) -> Iterator[Any]:
-    """A list of labels or the like counts as one leaf, since a walk through it could take longer than the step."""
-    if isinstance(thing, Mapping):
-        thing = list(thing.values())
-    elif not isinstance(thing, (list, tuple)) or (thing and all(isinstance(x, str) for x in (thing[0], thing[-1]))):
-        yield thing
-        return
-    for item in thing:
-        yield from _leaves(item)
-
-
-def _is_unchanged(old: Any, old_version: int, new: Any) -> bool:
-    if isinstance(old, Tensor):
-        if version(old) != old_version or not isinstance(new, Tensor):
-            return False
-        return new is old or (new.shape == old.shape and new.device == old.device and _same_numbers(old, new))
-    if new is old:
-        return True
-    if hasattr(old, "__array__") and hasattr(new, "__array__"):
-        old, new = old.__array__(), new.__array__()
-        return old.shape == new.shape and old.tobytes() == new.tobytes()
-    return isinstance(old, (int, float, str)) and type(new) is type(old) and new == old
-
-
-def _same_numbers(one: Tensor, other: Tensor) -> bool:
-    return one.layout == torch.strided and bool(((one == other) | (one.isnan() & other.isnan())).all())

@@ -16,6 +16,7 @@ from torch.distributions import Transform, register_kl
 from torch.distributions.transforms import identity_transform
 
 from ..basics.errors import InputError
+from ..basics.tensors import resolve_seed
 from ..engine.batching import join, plan_batching
 from ..engine.calls import user_code
 from ..engine.layout import Latent, Layout
@@ -26,12 +27,11 @@ from ..potentials.pyro.handlers import unblocked
 from ..potentials.pyro.run import Program, Run
 from ..potentials.pyro.sites import core, jacobian_terms
 from ..potentials.variables import bijection
-from ..reports.summary import quantiles_of
+from ..reports.summary import DrawCount, quantiles_of
 from .source import Source
 
-# Draws behind the quantiles that have no closed form, and the most numbers in them. Their error is about 0.01 sd.
-QUANTILE_DRAWS = 2**13
-QUANTILE_NUMBERS = 2**25
+# The draws behind the quantiles that have no closed form. Their error is about 0.01 sd.
+QUANTILE_DRAWS = DrawCount(usual=2**13, fewest=256)
 
 Inputs = tuple[tuple[Any, ...], dict[str, Any]]
 """The arguments of the model."""
@@ -53,13 +53,19 @@ def _divergence(placed: _Placed, prior: Any) -> Tensor:
 
 
 class Placement:
-    """The sites of a `Description`. The model runs only for a support that depends on another latent."""
+    """The sites of a `Description`.
+
+    Attributes:
+        sites: The latents that the guide draws. It leaves out those that a ``poutine.block`` hides.
+        moving: The names of those whose support depends on another latent. Only for them does the model have to run.
+    """
 
     def __init__(self, description: Description, source: Source) -> None:
         self.description = description
         self.source = source
-        self.layout = Layout(Latent(k, site["start"], site["active"]) for k, site in description["latents"].items())
-        self.sites = {name: site for name, site in description["latents"].items() if not site.get("hidden")}
+        latents = description["latents"]
+        self.layout = Layout(Latent(name, site["start"], site["active"]) for name, site in latents.items())
+        self.sites = {name: site for name, site in latents.items() if not site.get("hidden")}
         self.moving = frozenset(name for name, site in self.sites.items() if site["support"] is None)
         self._bijections = {
             name: bijection(name, unpack_constraint(site["support"]))
@@ -71,8 +77,12 @@ class Placement:
     def needs_padding(self) -> bool:
         """Whether a parallel `Predictive` would take some latent's event dimension for that of one of the plates."""
         depth = self.description["padding"]
-        batch_dims = [(len(site["batch_shape"]), site["start"].ndim) for site in self.sites.values()]
-        return any(batch < depth and batch < total for batch, total in batch_dims)
+        for site in self.sites.values():
+            num_batch_dims = len(site["batch_shape"])
+            has_events = site["start"].ndim > num_batch_dims
+            if has_events and num_batch_dims < depth:
+                return True
+        return False
 
     def constrained_coordinates(self) -> Tensor:
         """Of shape (d,): whether each coordinate reaches its latent through a map other than the identity."""
@@ -83,7 +93,7 @@ class Placement:
         return torch.cat(flags)
 
     def constrain(self, points: Tensor, inputs: Inputs) -> Values:
-        """For points of shape (n, d). Gradients pass through."""
+        """The sites' values at points of shape (n, d). Gradients pass through."""
         found = self._through_the_model(points, inputs) if self.moving else {}
         free = self.layout.split(points)
         return {
@@ -121,8 +131,9 @@ class Placement:
             sites = Forward(program, known, frozenset(known)).execute().sites
             return {name: sites[name]["value"] for name in known if name in sites}
 
-        with user_code(grad=False, seed=int(torch.randint(2**62, ()))):
-            found = join(torch.stack, [run(index) for index in range(len(next(iter(values.values()))[0]))])
+        first_value, _ = next(iter(values.values()))
+        with user_code(grad=False, seed=resolve_seed(None)):
+            found = join(torch.stack, [run(index) for index in range(len(first_value))])
         batch_dims = {name: 1 + len(site["batch_shape"]) for name, site in self.sites.items()}
         return {name: (x, x.new_zeros(x.shape[: batch_dims[name]])) for name, x in found.items()}
 
@@ -139,14 +150,22 @@ class Placement:
         return plates
 
     def emit(self, values: Values, shape: Sequence[int], plates: Mapping[str, Any], bare: bool) -> dict[str, Tensor]:
-        """A Delta site for each, with `shape` for the draws. `plates` choose the subsamples. `bare` omits the rest."""
+        """Give Pyro a Delta site for each of `values`, and return the draws.
+
+        Args:
+            values: For all the rows of each latent.
+            shape: The batch shape of the draws.
+            plates: The plates that choose a subsample of rows, by name.
+            bare: Whether to leave the sites out of their other plates.
+        """
         draws = {}
         for name, (value, log_jacobian) in values.items():
             frames = []
             for plate, _, dim in self.sites[name]["plates"]:
                 if plate in plates:
                     frames.append(plates[plate])
-                    axis, rows = log_jacobian.ndim + dim, plates[plate].indices.to(value.device)
+                    axis = log_jacobian.ndim + dim
+                    rows = plates[plate].indices.to(value.device)
                     value = value.index_select(axis, rows)
                     log_jacobian = log_jacobian.index_select(axis, rows)
                 elif not bare:
@@ -167,18 +186,21 @@ class Placement:
         mean = gaussian.mean.detach()
         scores = torch.special.ndtri(torch.tensor(levels, dtype=mean.dtype, device=mean.device))[:, None]
         below, above = (self.layout.split(mean + sign * scores.abs() * gaussian.stddev) for sign in (-1, 1))
-        found, drawn = {}, None
-        for name, site in self.sites.items():
-            transform = site["support"] and core(self._bijections[name])
-            if transform and transform.domain.event_dim == 0:
+        found = {}
+        drawn = None
+        for name in self.sites:
+            transform = None if name in self.moving else core(self._bijections[name])
+            if transform is not None and transform.domain.event_dim == 0:
                 # A monotone map of one coordinate carries quantiles over, in one order or the other.
                 one, other = transform(below[name]), transform(above[name])
-                upper = (scores > 0).reshape(-1, *[1] * (one.ndim - 1))
-                found[name] = torch.where(upper, one.maximum(other), one.minimum(other))
-            else:
-                count = max(256, min(QUANTILE_DRAWS, QUANTILE_NUMBERS // len(mean)))
-                drawn = drawn or self.constrain(gaussian._root.even_draws(mean, count, 0), inputs)
-                found[name] = quantiles_of(drawn[name][0], levels)
+                is_upper = (scores > 0).reshape(-1, *[1] * (one.ndim - 1))
+                found[name] = torch.where(is_upper, one.maximum(other), one.minimum(other))
+                continue
+            if drawn is None:
+                points = gaussian._root.even_draws(mean, QUANTILE_DRAWS.count(len(mean)), 0)
+                drawn = self.constrain(points, inputs)
+            values, _ = drawn[name]
+            found[name] = quantiles_of(values, levels)
         return found
 
     def prototype(self) -> poutine.Trace:

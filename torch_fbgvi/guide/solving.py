@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -18,13 +19,25 @@ from ..solvers.adaptive import MAX_DRAWS, AdaptiveSolver, Stage
 from ..solvers.base import Iterate, Outcome, Step
 from ..solvers.modes import ROUGH_DRAWS, ROUGH_TOLERANCE, Mode, Survey, better_mode, survey
 
-# A rough fit, from which stochastic steps start, takes at most this many steps.
+# A rough fit, from which stochastic steps start, takes at most this many steps. It sees only one batch of the data.
 ROUGH_STEPS = 60
-# The draws at which the engine's shortcuts are compared with the model when a fit ends.
+# The engine's shortcuts are compared with the model at this many draws when a fit ends. The budget pays for each.
 VERIFIED_DRAWS = 4
-# The new draws on which an unfinished fit is judged, and the nats by which its ELBO may fall on them.
-FRESH_DRAWS = 64
-OVERFIT_PER_COORDINATE = 0.25
+
+
+@dataclass(frozen=True)
+class _Overfitting:
+    """When an unfinished fit counts as overfitted to the solver's own draws."""
+
+    fresh_draws: int = 64
+    """The new draws on which the ELBO is measured again. They cost about as much as one step."""
+    nats: float = 1.0
+    """The ELBO may be this much lower on them, for the noise in both estimates."""
+    nats_per_coordinate: float = 0.25
+    """It may also be this much lower for each coordinate, since each is fitted a little to the solver's draws."""
+
+
+OVERFITTING = _Overfitting()
 
 
 class Solving:
@@ -35,8 +48,12 @@ class Solving:
         family: What to fit.
         start: A warm start, or None.
         searches: Whether to look for a better optimum than the first.
-        options: Those for `fit`, of which it obeys the tolerance and the most draws.
+        options: The user's options for `fit`, of which it obeys `tolerance` and `max_draws`.
         seed: Decides all draws.
+
+    Attributes:
+        outcome: How the fit has ended, or None while it runs.
+        is_abandoned: Whether the guide has given it up.
     """
 
     def __init__(
@@ -57,6 +74,7 @@ class Solving:
         self.history: list[Step] = []
         self.survey: Survey | None = None
         self.outcome: Outcome | None = None
+        self.is_abandoned = False
 
     @property
     def num_points(self) -> int:
@@ -80,15 +98,17 @@ class Solving:
             return False
         self._judged_after = len(self.history)
         mean, factor, _ = self.solver.iterate
-        half = normal(FRESH_DRAWS // 2, len(mean), make_generator(mean.device, self._seed, "fresh"), mean.dtype)
+        generator = make_generator(mean.device, self._seed, "fresh")
+        half = normal(OVERFITTING.fresh_draws // 2, len(mean), generator, mean.dtype)
         white = torch.cat([half, -half])
         log_ratios = -self.potential.values(mean + factor.color(white)) - factor.log_density(white)
-        return self.solver.elbo() - float(log_ratios.mean()) > 1 + OVERFIT_PER_COORDINATE * len(mean)
+        fresh_elbo = float(log_ratios.mean())
+        return self.solver.elbo() - fresh_elbo > OVERFITTING.nats + OVERFITTING.nats_per_coordinate * len(mean)
 
     def fit_roughly(self) -> None:
         """Get near the optimum, in one go."""
         self._limits = self.solver.limits = ROUGH_TOLERANCE, ROUGH_DRAWS
-        # One batch may leave free a direction that the others constrain.
+        # The fit may fail, since one batch may leave free a direction that the others constrain.
         with suppress(FitError), self.potential.shortcuts():
             while self.outcome is None and len(self.history) < ROUGH_STEPS:
                 self._advance()
@@ -100,15 +120,20 @@ class Solving:
         before = self.potential.num_gradients
         elbo, distance = self.solver.step()
         self.history.append(Step(elbo, distance, self.potential.num_gradients - before))
-        outcome, iterate = self.solver.outcome, self.solver.iterate
-        if outcome is None:
-            self.outcome = self.solver.out_of_steps() if len(self.history) >= MAX_STEPS else None
-        elif not self.potential.verify(iterate.factor.even_draws(iterate.mean, VERIFIED_DRAWS, self._seed)):
+        if self.solver.outcome is not None:
+            self._end_or_restart(self.solver.outcome)
+        elif len(self.history) >= MAX_STEPS:
+            self.outcome = self.solver.out_of_steps()
+
+    def _end_or_restart(self, outcome: Outcome) -> None:
+        """The solver has stopped. The fit goes on if a shortcut has misled it, or if there is a better optimum."""
+        iterate = self.solver.iterate
+        draws = iterate.factor.even_draws(iterate.mean, VERIFIED_DRAWS, self._seed)
+        if not self.potential.verify(draws):
             self.solver = self._new_solver(iterate, iterate.factor.family)
         elif self._searches and outcome.at_rest and (better := self._better_mode()):
-            self.solver = self._new_solver(
-                Iterate(better.mean, better.factor, iterate.parameters), better.factor.family
-            )
+            start = Iterate(better.mean, better.factor, iterate.parameters)
+            self.solver = self._new_solver(start, better.factor.family)
             self.survey = None
         else:
             self.outcome = outcome

@@ -23,17 +23,24 @@ from ..potentials.pyro.sites import Site, is_derived, is_discrete, site_shape
 
 # The options that are the guide's own. The rest are for `fit`.
 OWN_OPTIONS = ("init_loc_fn", "init_scale", "create_plates")
-# These say nothing of where the posterior is, so they do not stop the search for the best optimum.
-_GENERIC_STARTS = [getattr(initialization, f"init_to_{x}") for x in ("feasible", "mean", "median", "sample", "uniform")]
+# Pyro's generic starts say nothing of where the posterior is, so they do not stop the search for the best optimum.
+_GENERIC_STARTS = (
+    initialization.init_to_feasible,
+    initialization.init_to_mean,
+    initialization.init_to_median,
+    initialization.init_to_sample,
+    initialization.init_to_uniform,
+)
 
 
 @dataclass(frozen=True)
 class Source:
-    """Copies of a guide share it, and a pickle leaves out what it cannot hold."""
+    """The user's model and options. Copies of a guide share it, and a pickle leaves out what it cannot hold."""
 
     model: Callable[..., Any] | None
     options: dict[str, Any]
     inputs: tuple[tuple[Any, ...], dict[str, Any]] | None = None
+    """The arguments of training. They are kept only if the model has to run to give some latent's support."""
 
     def require_model(self) -> Callable[..., Any]:
         if self.model is None:
@@ -61,25 +68,21 @@ class Source:
         if unblocked(model) is model:
             return {}
         with user_code(grad=False):
-            inner = poutine.trace(initialization.InitMessenger(typical_value)(unblocked(model))).get_trace(
-                *args, **kwargs
-            )
-            values = {name: site["value"] for name, site in inner.nodes.items() if site["type"] == "sample"}
-            seen = poutine.trace(unblocked(model, Given(values))).get_trace(*args, **kwargs).nodes
-        return {name: site["value"] for name, site in inner.nodes.items() if needs_a_value(site) and name not in seen}
+            started = initialization.InitMessenger(typical_value)(unblocked(model))
+            sites = _sample_sites(started, args, kwargs)
+            values = {name: site["value"] for name, site in sites.items()}
+            visible = _sample_sites(unblocked(model, Given(values)), args, kwargs)
+        return {name: values[name] for name, site in sites.items() if name not in visible and _needs_a_value(site)}
 
     def start(self, potential: PyroPotential) -> Tensor:
         """The unconstrained point that `init_loc_fn` gives, or else the potential's own start."""
-        if self.options.get("init_loc_fn") is None:
+        init_loc_fn = self.options.get("init_loc_fn")
+        if init_loc_fn is None:
             return potential.start
-        density, layout = potential.density, potential.layout
         with user_code(grad=False, seed=self.options.get("seed") or 0):
-            run = _Starting(density.program, layout.split(potential.start), density.first_blocks(), density.paths[0])
-            run.choose = self.options["init_loc_fn"]
-            found = try_out(lambda: _initial_values(density.program, run.choose))
-            run.chosen = {} if isinstance(found, Exception) else found
-            run.execute()
-        return torch.cat([x.to_coordinates(run.free[name]).to(potential.start) for name, x in layout.latents.items()])
+            free = _Starting(potential, init_loc_fn).execute().free
+        parts = [latent.to_coordinates(free[name]) for name, latent in potential.layout.latents.items()]
+        return torch.cat([part.to(potential.start) for part in parts])
 
     def __deepcopy__(self, memo: Any) -> Source:
         return self
@@ -89,9 +92,9 @@ class Source:
         return Source, (_if_picklable(self.model), options, _if_picklable(self.inputs))
 
 
-def needs_a_value(site: Site) -> bool:
+def _needs_a_value(site: Site) -> bool:
     """Whether the site is a latent that cannot be summed out."""
-    if site["type"] != "sample" or site["is_observed"] or site_is_subsample(site) or is_derived(site):
+    if site["is_observed"] or site_is_subsample(site) or is_derived(site):
         return False
     return not (is_discrete(site) and site["fn"].has_enumerate_support)
 
@@ -106,22 +109,35 @@ def _initial_values(program: Program, choose: Callable[[Site], Any]) -> dict[str
     model = initialization.InitMessenger(lambda site: None if is_discrete(site) else choose(site))(program.model)
     for handler in reversed(program.handlers):
         model = handler(model)
-    sites = poutine.trace(model).get_trace(*program.args, **program.kwargs).nodes
-    return {name: site["value"] for name, site in sites.items() if site["type"] == "sample"}
+    return {name: site["value"] for name, site in _sample_sites(model, program.args, program.kwargs).items()}
+
+
+def _sample_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> dict[str, Site]:
+    nodes = poutine.trace(model).get_trace(*args, **kwargs).nodes
+    return {name: site for name, site in nodes.items() if site["type"] == "sample"}
 
 
 class _Starting(Run):
-    """Takes each latent from `chosen`, or else asks `choose`, under the support that it has in this run."""
+    """A run that replaces each latent in `free` by the value that `init_loc_fn` gives it.
 
-    choose: Callable[[Site], Any]
-    chosen: dict[str, Tensor]
+    The values come from a run as Pyro's guides make it. If that run fails, the function is asked at each site.
+    """
+
+    def __init__(self, potential: PyroPotential, init_loc_fn: Callable[[Site], Any]) -> None:
+        density = potential.density
+        free = potential.layout.split(potential.start)
+        super().__init__(density.program, free, density.first_blocks(), density.paths[0])
+        self._init_loc_fn = init_loc_fn
+        found = try_out(lambda: _initial_values(density.program, init_loc_fn))
+        self._chosen = {} if isinstance(found, Exception) else found
 
     def _free_value(self, site: Site, transform: Any) -> Tensor:
-        name, own = site["name"], super()._free_value(site, transform)
+        name = site["name"]
+        own = super()._free_value(site, transform)
         if own.shape != transform.inverse_shape(site_shape(site)):  # Only some rows of it are in this run.
             return own
         try:
-            value = self.chosen[name] if name in self.chosen else self.choose(site)
+            value = self._chosen[name] if name in self._chosen else self._init_loc_fn(site)
         except NotImplementedError:  # An improper prior has no draws to take a median of.
             return own
         free = own if value is None else transform.inv(torch.as_tensor(value).to(own).expand(site_shape(site)))

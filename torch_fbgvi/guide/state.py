@@ -28,6 +28,7 @@ from .source import Source
 from .store import StoredGaussian
 from .trainer import Trainer
 
+# The format of a guide's `state_dict`. Version 1, which has no status, still loads.
 VERSION = 2
 
 
@@ -36,29 +37,32 @@ class Live:
     """What a guide holds of the model's data. Copies and files leave it out."""
 
     examination: Examination | None = None
-    """That of the first step of training, or before that of the first call."""
+    """The model as examined at the first step of training, or until then at the first call."""
     collector: Collector | None = None
     trainer: Trainer | None = None
     posterior: Posterior | None = None
-    """That of `fit`."""
+    """What `fit` has returned, until anything else moves the Gaussian."""
     stored: StoredGaussian | None = None
     may_have_own_loop: bool = False
     """Whether the script may be building a loss by hand, so that even a call outside any trace needs a gradient."""
     is_inherited: bool = False
     """Whether the Gaussian is that of an earlier guide of the same name, which may have had other data."""
     placement: Placement | None = None
-    resizing: tuple[Any, bool] = (None, False)
-    """The last arguments of a prediction, and whether they change the shape of a latent."""
+    same_sized_arguments: Any = None
+    """A key for the arguments of the last prediction, if they left every latent's shape as it was."""
 
 
 class GuideState(AutoContinuous):
     """The part of `AutoFBGVI` that is not about drawing or training."""
 
     _unclaimed: Sequence[str] = ()
+    """The restored parameters that `_reclaim` has yet to hand to the model's modules."""
 
     def __init__(self, source: Source) -> None:
         PyroModule.__init__(self, "AutoFBGVI")
-        self.master, self._source, self._live = None, source, Live()
+        self.master = None
+        self._source = source
+        self._live = Live()
         self._anchor = nn.Parameter(torch.zeros(()))
         self.gaussian: GaussianVariational | None = None
         self._sites: Description = {}
@@ -85,9 +89,10 @@ class GuideState(AutoContinuous):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """A fresh guide does not know its shapes, and takes them from the state."""
-        extra, empty = state_dict.get(f"{prefix}_extra_state"), not any(key.startswith(prefix) for key in state_dict)
+        extra = state_dict.get(f"{prefix}_extra_state")
+        is_missing = not any(key.startswith(prefix) for key in state_dict)
         state_dict[f"{prefix}_anchor"] = torch.zeros(())
-        if empty:
+        if is_missing:
             super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)  # It reports the missing keys.
             return
         if not isinstance(extra, dict) or "sites" not in extra:
@@ -100,7 +105,8 @@ class GuideState(AutoContinuous):
             root = GaussianVariational._saved_root(state_dict, f"{prefix}gaussian.")
             assert root is not None
             gaussian = GaussianVariational._of(mean, root.to(mean.device))
-        self.gaussian, self._live = gaussian, Live()
+        self.gaussian = gaussian
+        self._live = Live()
         self._source = Source(self.model, self._source.options)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
@@ -120,8 +126,9 @@ class GuideState(AutoContinuous):
 
     def __getattr__(self, name: str) -> Any:
         # A PyroModule would put these in the param store, for the user's optimizer to move.
-        plain = name in ("gaussian", "_anchor")
-        return nn.Module.__getattr__(self, name) if plain else super().__getattr__(name)
+        if name in ("gaussian", "_anchor"):
+            return nn.Module.__getattr__(self, name)
+        return super().__getattr__(name)
 
     def _placement(self) -> Placement:
         placement = self._live.placement

@@ -9,7 +9,7 @@ from __future__ import annotations
 import io
 import weakref
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyro
 import torch
@@ -20,6 +20,7 @@ from ..basics.errors import InputError
 from ..families import Dense, Diagonal, Factor
 from ..potentials.pyro.param_store import is_global
 
+# "layout" holds a checksum of the latents. "factor" and "structure" hold a sparse or a low-rank factor.
 _KEYS = ("loc", "scale", "scale_tril", "factor", "structure", "layout")
 # A checksum of this many bits is exact in float32.
 _CHECKSUM_BITS = 24
@@ -27,42 +28,50 @@ _CHECKSUM_BITS = 24
 _known: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
 
 
+class _Own(NamedTuple):
+    """An entry that belongs to one guide, and a copy of what it held when the guide last saw it."""
+
+    entry: Tensor
+    last_value: Tensor
+
+
 class StoredGaussian:
     """The entries of one guide.
 
     Args:
         prefix: The guide's name.
-        signature: That of its latents. Entries that a guide with other latents has written are not read.
+        signature: The names and shapes of its latents. Entries of a guide with other latents are not read.
     """
 
     def __init__(self, prefix: str, signature: Any) -> None:
         self.prefix = prefix
         self._checksum = zlib.crc32(repr(signature).encode()) % 2**_CHECKSUM_BITS
         self._dim = sum(size for _, _, size in signature)
-        self._own: dict[str, tuple[Tensor, Tensor]] = {}
-        """By key, the entry that belongs to this guide, and a copy of what it last held."""
+        self._own: dict[str, _Own] = {}
         self._structure: tuple[Any, Tensor] | None = None
+        """The family that was last written, and its encoded structure, which is too slow to encode at each step."""
 
     @property
     def is_written(self) -> bool:
         """Whether the store holds this guide's entries, and not those of another or none."""
-        return "loc" in self._own and self._entry("loc") is self._own["loc"][0]
+        return self._is_own("loc", self._entry("loc"))
 
     def write(self, mean: Tensor, factor: Factor) -> None:
         """Put a canonical factor and its mean in the store, in place of whatever is there."""
         if not is_global():
             return
-        store, values = pyro.get_param_store(), self._encode(mean.detach(), factor)
+        store = pyro.get_param_store()
+        values = self._encode(mean.detach(), factor)
         for key in _KEYS:
-            entry, name = self._entry(key), f"{self.prefix}.{key}"
-            is_own = key in self._own and entry is self._own[key][0]
-            if entry is not None and not (is_own and key in values and entry.shape == values[key].shape):
+            name = f"{self.prefix}.{key}"
+            entry = self._entry(key)
+            if key in values and self._is_own(key, entry) and entry.shape == values[key].shape:
+                entry.data = values[key].clone()  # An optimizer may hold the entry, so it stays the same tensor.
+                continue
+            if entry is not None:
                 del store[name]
-                entry = None
-            if key in values and entry is None:
+            if key in values:
                 store[name] = values[key].clone()
-            elif key in values and entry is not None:
-                entry.data = values[key].clone()
         self._claim()
 
     def read(self, from_other_guides: bool = False) -> tuple[Tensor, Factor] | None:
@@ -83,19 +92,24 @@ class StoredGaussian:
         _known.update({id(entry): entry for entry in self._entries().values()})
 
     def _entry(self, key: str) -> Any:
-        store, name = pyro.get_param_store(), f"{self.prefix}.{key}"
+        store = pyro.get_param_store()
+        name = f"{self.prefix}.{key}"
         return store[name].unconstrained() if name in store else None
 
     def _entries(self) -> dict[str, Tensor]:
         return {key: entry for key in _KEYS if (entry := self._entry(key)) is not None}
 
+    def _is_own(self, key: str, entry: Tensor | None) -> bool:
+        return key in self._own and entry is self._own[key].entry
+
     def _is_news(self, key: str, entry: Tensor) -> bool:
-        if key in self._own and entry is self._own[key][0]:
-            return not torch.equal(entry, self._own[key][1])
+        """Whether the script has changed the entry, or put it there."""
+        if self._is_own(key, entry):
+            return not torch.equal(entry, self._own[key].last_value)
         return _known.get(id(entry)) is not entry
 
     def _claim(self) -> None:
-        self._own = {key: (entry, entry.detach().clone()) for key, entry in self._entries().items()}
+        self._own = {key: _Own(entry, entry.detach().clone()) for key, entry in self._entries().items()}
         _known.update({id(entry): entry for entry, _ in self._own.values()})
 
     def _encode(self, mean: Tensor, factor: Factor) -> dict[str, Tensor]:
@@ -114,7 +128,8 @@ class StoredGaussian:
             return None
         if "layout" in values and values["layout"].round() != self._checksum:
             return None
-        mean, scale = values["loc"], values["scale"]
+        mean = values["loc"]
+        scale = values["scale"]
         if not (mean.isfinite().all() and (scale > 0).all()):
             raise InputError(
                 f"The param store holds a {self.prefix}.loc that is not finite, or a scale that is not positive. "

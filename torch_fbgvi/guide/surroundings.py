@@ -24,7 +24,7 @@ class Surroundings(NamedTuple):
 
     @classmethod
     def now(cls) -> Surroundings:
-        """Those of the present call."""
+        """The surroundings of the present call."""
         stack = ambient_handlers()
         tracers = [handler for handler in stack if isinstance(handler, TraceMessenger)]
         tracer = next((each for each in reversed(tracers) if not each.param_only), None)
@@ -37,5 +37,8 @@ class Surroundings(NamedTuple):
         return self.tracer is not None or self.collects_parameters
 
     def model_handlers(self) -> tuple[Messenger, ...]:
-        """Copies of those that change the model. A scale on both model and guide leaves the optimum where it is."""
+        """Copies of the outer handlers that change the model.
+
+        A scale is left out, since one on both the model and the guide leaves the optimum where it is.
+        """
         return outer_handlers([each for each in self.outer if not isinstance(each, ScaleMessenger)], quiet=True)

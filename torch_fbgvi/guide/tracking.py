@@ -21,26 +21,48 @@ from ..potentials.base import Potential
 
 
 @dataclass(frozen=True)
-class Averaging:
-    """The draws of a step, the window of the average, and when the average counts as at rest."""
+class _Steps:
+    """The draws and the size of a step."""
 
     fewest_pairs: int = 16
+    """A step has d + 2 pairs of draws, which make the curvature exact for a Gaussian. Fewer than this save no time."""
     most_pairs: int = 64
-    """Between these, a step has as many pairs of draws as make the curvature exact for a Gaussian."""
+    """More pairs than this would cost more than the script's own step, and the average makes up for them."""
+    decay_visits: float = 10.0
+    """Where a step shows only some of the latents, the step size has halved when each has been shown this often."""
+
+
+@dataclass(frozen=True)
+class _Window:
+    """Over how many steps the average runs."""
+
     noise_goal: float = 0.03
     """The window is long enough to bring the noise in a mean down to this many sds."""
-    shortest_window: float = 4.0
-    longest_window_share: float = 1 / 3
-    """Of all the steps so far."""
-    settled: float = 0.1
-    """The average is at rest if it moves by less than this many sds between checkpoints, and noise allows that."""
-    first_checkpoint_gap: int = 10
-    checkpoint_growth: float = 1.5
-    decay_visits: float = 10.0
-    """Where a step shows some of the latents, the step size has halved when each has been shown this often."""
+    shortest: float = 4.0
+    """Without noise in the data, this many steps still smooth that of the draws, and hardly lag behind."""
+    longest_share: float = 1 / 3
+    """The window spans at most this share of the steps so far, so that it forgets the start."""
+    noise_forgetting: float = 4.0
+    """The noise is measured over about the last 1/noise_forgetting of the steps."""
+    least_noise_rate: float = 0.01
+    """That measure forgets at least at this rate, so that it follows a change of batch size late in a run."""
 
 
-AVERAGING = Averaging()
+@dataclass(frozen=True)
+class _Rest:
+    """When the average counts as at rest."""
+
+    tolerance: float = 0.1
+    """It must move by fewer sds than this between two checkpoints, and its standard error must be as small."""
+    least_gap: int = 10
+    """Checkpoints are at least this many steps apart, since one step moves little even far from the optimum."""
+    growth: float = 1.5
+    """Each checkpoint comes this many times as late as the one before, so that their windows hardly overlap."""
+
+
+STEPS = _Steps()
+WINDOW = _Window()
+REST = _Rest()
 
 
 class _Checkpoint(NamedTuple):
@@ -51,14 +73,22 @@ class _Checkpoint(NamedTuple):
 
 def num_tracking_draws(dim: int) -> int:
     """The draws in one step."""
-    return 2 * min(AVERAGING.most_pairs, max(AVERAGING.fewest_pairs, dim + 2))
+    return 2 * min(STEPS.most_pairs, max(STEPS.fewest_pairs, dim + 2))
 
 
 class Tracker:
-    """Stochastic FB-GVI steps, and their running average. Each step sees the share `shown` of the rows' own latents."""
+    """Stochastic FB-GVI steps, and their running average.
 
-    def __init__(self, mean: Tensor, factor: Factor, shown: float, seed: int) -> None:
+    Args:
+        mean: Where to begin, with `factor`, whose family it keeps.
+        shown: The share of a latent's entries that each step shows.
+        suits_batches: Whether the family was chosen for data that come in batches.
+        seed: Decides the draws.
+    """
+
+    def __init__(self, mean: Tensor, factor: Factor, shown: float, suits_batches: bool, seed: int) -> None:
         self.family = factor.family
+        self.suits_batches = suits_batches
         self.converged = False
         self._q = GaussianVariational._of(mean, factor.canonical())
         self._optimizer = FBGVIOptimizer(self._q, average_after=0)
@@ -73,7 +103,7 @@ class Tracker:
 
     @property
     def mean_and_factor(self) -> tuple[Tensor, Factor]:
-        """Those of the average."""
+        """The Gaussian that the guide should hold, which is the average."""
         return self._average._working()
 
     def step(self, potential: Potential, is_noisy: bool, weight: float = 1.0) -> None:
@@ -81,12 +111,13 @@ class Tracker:
         self._steps += 1
         if self._shown < 1:
             # A latent is pulled hard when it is shown and not at all between. Only small steps average that out.
-            decay = 1 + self._steps * self._shown / AVERAGING.decay_visits
+            decay = 1 + self._steps * self._shown / STEPS.decay_visits
             self._optimizer.param_groups[0]["lr"] = DEFAULT_LR * self._shown / decay
         self._measure_noise(self._backward(potential, weight))
         noise = self._noise if is_noisy else 0.0
-        window = max(AVERAGING.shortest_window, noise / AVERAGING.noise_goal**2)
-        window = min(window, AVERAGING.longest_window_share * self._steps)
+        window = max(WINDOW.shortest, noise / WINDOW.noise_goal**2)
+        window = min(window, WINDOW.longest_share * self._steps)
+        # The optimizer gives a new iterate the weight 1 / (averaged + 1).
         state = self._optimizer.state[self._q.mean]
         state["averaged"] = max(0.0, window - 1)
         self._optimizer.step()
@@ -111,16 +142,18 @@ class Tracker:
         """Successive differences show the noise, and not a steady drift."""
         noise = float(self._q._root.pull(gradient - self._last_gradient).square().mean()) / 2
         if math.isfinite(noise):
-            rate = min(1.0, 4 / self._steps + 0.01)
+            rate = min(1.0, WINDOW.noise_forgetting / self._steps + WINDOW.least_noise_rate)
             self._noise += rate * (noise - self._noise)
             self._last_gradient = gradient
 
     def _judge(self, noise: float) -> None:
+        """Convergence is granted only at a checkpoint, but a large move takes it away at any step."""
         mean, factor = self.mean_and_factor
         last = self._checkpoint
         moved = math.inf if last is None else factor.distance(last.mean - mean, last.factor)
-        self.converged &= moved <= 2 * AVERAGING.settled
-        if last is None or self._steps >= AVERAGING.first_checkpoint_gap + AVERAGING.checkpoint_growth * last.steps:
+        self.converged &= moved <= 2 * REST.tolerance
+        is_checkpoint = last is None or self._steps >= REST.least_gap + REST.growth * last.steps
+        if is_checkpoint:
             standard_error = math.sqrt(noise / self._steps)
-            self.converged = max(moved, standard_error) <= AVERAGING.settled
+            self.converged = max(moved, standard_error) <= REST.tolerance
             self._checkpoint = _Checkpoint(self._steps, mean.clone(), factor.map_tensors(torch.clone))

@@ -22,7 +22,8 @@ from .collector import Collector
 from .detachable import Detachable
 from .examination import examine
 from .internals import module_name, nested_run, untraced
-from .own_model import OwnModel, arguments_of, check_latents
+from .own_model import OwnModel, check_latents
+from .snapshot import arguments_of
 from .state import GuideState
 from .surroundings import Surroundings
 from .trainer import Trainer, plain_family
@@ -48,9 +49,8 @@ class TrainableGuide(GuideState):
         mean = source.start(examination.potential).detach()
         family = plain_family(source.options.get("family"), len(mean))
         factor = family.independent(torch.full_like(mean, source.options.get("init_scale", 0.1)))
-        self._hold(
-            describe(examination.potential), GaussianVariational._of(mean, factor), "new", call.args, call.kwargs
-        )
+        gaussian = GaussianVariational._of(mean, factor)
+        self._hold(describe(examination.potential), gaussian, "new", call.args, call.kwargs)
         self._live.examination = examination
         self._live.may_have_own_loop = True
         if found := self._stored().read():
@@ -64,7 +64,8 @@ class TrainableGuide(GuideState):
         self.gaussian = gaussian
         self._status = status
         # Only a support that depends on another latent makes the guide run the model again.
-        self._source = replace(self._source, inputs=(args, kwargs) if self._placement().moving else None)
+        inputs = (args, kwargs) if self._placement().moving else None
+        self._source = replace(self._source, inputs=inputs)
 
     # Draws and other reads of the Gaussian
 
@@ -77,13 +78,15 @@ class TrainableGuide(GuideState):
             with untraced():
                 dim = self._started().dim
             may_be_trained = around.is_traced or self._status == "new"
-            anchor = self._anchored(registers=around.collects_parameters or (may_be_trained and is_global()))
+            registers = around.collects_parameters or (may_be_trained and is_global())
+            anchor = self._anchored(registers)
             call = self._call(around, args, kwargs, plates)
             posterior = TrainableNormal(self._current, self._distribution, self._collector(), call, anchor, (dim,))
         return pyro.sample(f"_{module_name(self)}_latent", posterior, infer={"is_auxiliary": True})
 
     def _call(self, around: Surroundings, args: Any, kwargs: Any, plates: Mapping[str, Any]) -> Call:
-        call = Call(args, kwargs, around.model_handlers(), {name: plate.indices for name, plate in plates.items()})
+        subsamples = {name: plate.indices for name, plate in plates.items()}
+        call = Call(args, kwargs, around.model_handlers(), subsamples)
         may_have_other_parts = self._sites["discrete"] or unblocked(self.model) is not self.model
         if around.tracer is None or not may_have_other_parts:
             return call
@@ -124,7 +127,8 @@ class TrainableGuide(GuideState):
     def _may_be_for_reading(self, around: Surroundings) -> bool:
         """False where the call is all but sure to be for a loss, which a plain tensor serves faster."""
         is_training = self._status == "new" or self._live.trainer is not None
-        return not (around.collects_parameters or (around.is_traced and is_training) or torch.jit.is_tracing())
+        is_for_a_loss = around.collects_parameters or (around.is_traced and is_training) or torch.jit.is_tracing()
+        return not is_for_a_loss
 
     def _collector(self) -> Collector:
         if self._live.collector is None:
@@ -137,7 +141,8 @@ class TrainableGuide(GuideState):
         Those are the guide's own anchor, and the one in the param store, which a loaded file or another guide of the
         same name may have put there. `registers` says whether to announce the guide to the store and to `SVI`.
         """
-        name, params = f"{module_name(self)}.anchor", pyro.get_param_store()
+        name = f"{module_name(self)}.anchor"
+        params = pyro.get_param_store()
         anchors: list[Any] = [self._anchor]
         if registers:
             with untraced():
@@ -169,16 +174,20 @@ class TrainableGuide(GuideState):
                 self._stored().write(*self._current())
 
     def _new_trainer(self, feedback: Feedback) -> Trainer:
-        placement, source = self._placement(), self._source
-        seed = resolve_seed(source.options.get("seed"))
-        model = None
-        if feedback.draws and self.model is not None:
-            call, examination = feedback.draws[-1].call, self._live.examination
-            if examination is None or not examination.arguments.matches(arguments_of(call)):
-                examination = examine(source, call)
-            check_latents(placement.layout, examination.potential.layout)
-            self._live.examination = examination
-            if examination.is_whole:
-                model = OwnModel(examination.potential, call, placement.sites, seed)
+        seed = resolve_seed(self._source.options.get("seed"))
+        constrained = self._placement().constrained_coordinates()
         is_new = self._status == "new" or self._live.is_inherited
-        return Trainer(model, source, placement.constrained_coordinates(), is_new, seed)
+        return Trainer(self._own_model(feedback, seed), feedback, self._source, constrained, is_new, seed)
+
+    def _own_model(self, feedback: Feedback, seed: int) -> OwnModel | None:
+        """The model at the arguments of the first step, or None if the guide cannot run it by itself."""
+        if not feedback.draws or self.model is None:
+            return None
+        call = feedback.draws[-1].call
+        examination = self._live.examination
+        if examination is None or not examination.arguments.matches(arguments_of(call)):
+            examination = examine(self._source, call)
+        placement = self._placement()
+        check_latents(placement.layout, examination.potential.layout)
+        self._live.examination = examination
+        return OwnModel(examination.potential, call, placement.sites, seed) if examination.is_whole else None

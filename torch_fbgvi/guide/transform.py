@@ -16,7 +16,8 @@ class Coloring(Transform):
 
     def __init__(self, mean: Tensor, factor: Factor) -> None:
         super().__init__()
-        self.mean, self.factor = mean, factor
+        self.mean = mean
+        self.factor = factor
 
     def _call(self, x: Tensor) -> Tensor:
         return self.mean + self.factor.color(x)

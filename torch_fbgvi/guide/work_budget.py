@@ -14,7 +14,7 @@ from ..potentials.pyro.potential import PyroPotential
 
 
 @dataclass(frozen=True)
-class Prices:
+class _Prices:
     """Rough costs, measured on models of 2 to 100,000 latents. Only their ratios matter."""
 
     loss: float = 8e-4
@@ -36,7 +36,7 @@ class Prices:
 
 
 @dataclass(frozen=True)
-class Allowance:
+class _Allowance:
     """What the guide may spend."""
 
     start: float = 1.0
@@ -44,15 +44,15 @@ class Allowance:
     looped_steps: float = 400.0
     """Where vmap cannot run the model, the start is at most the cost of this many of the script's steps."""
     share: float = 0.8
-    """The credit that a step earns, over its own cost."""
+    """A step of the script earns this share of its own cost, so that a long loop takes less than twice as long."""
     fit_steps: int = 40
     """A whole fit costs about this many of its first steps. It begins only when the credit covers that."""
     dearest_tracking: float = 6.0
     """Stochastic steps that cost more than this many of the script's would have to leave out too many of them."""
 
 
-PRICES = Prices()
-ALLOWANCE = Allowance()
+PRICES = _Prices()
+ALLOWANCE = _Allowance()
 
 
 class Budget:
@@ -67,49 +67,61 @@ class Budget:
         cost, density = potential.cost, potential.density
         self._dim = potential.dim
         self._looped = cost.looped
-        self._call = PRICES.operation * cost.num_saved
-        self._point = PRICES.byte * cost.point_bytes
+        self._call_cost = PRICES.operation * cost.num_saved
+        self._point_cost = PRICES.byte * cost.point_bytes
         self._shown = shown / density.group_size if density.plates else shown
-        self._last_step = self._script_cost(1, 1)
+        self._script_step_cost = self._script_cost(1, 1)
         self.credit = ALLOWANCE.start
         if cost.looped:
-            self.credit = min(self.credit, ALLOWANCE.looped_steps * self._last_step)
-        self._start = self.credit
-        self._credit_for_pattern = 0.0
+            self.credit = min(self.credit, ALLOWANCE.looped_steps * self._script_step_cost)
+        self._first_credit = self.credit
+        self._credit_for_couplings = 0.0
 
     def earn(self, num_calls: int, num_draws: int) -> None:
         """Add the credit for one of the script's steps."""
-        self._last_step = self._script_cost(num_calls, num_draws)
-        self.credit += ALLOWANCE.share * self._last_step
+        self._script_step_cost = self._script_cost(num_calls, num_draws)
+        self.credit += ALLOWANCE.share * self._script_step_cost
+
+    def spend(self, cost: float) -> None:
+        """Pay for some of the guide's own work. The credit may fall below zero."""
+        self.credit -= cost
 
     def evaluation_cost(self, num_points: int, num_terms: int = 1) -> float:
-        """That of the model's gradient at these points."""
+        """The cost of the model's gradient at this many points."""
         num_calls = num_points if self._looped else 1
-        return num_terms * (num_calls * self._call + num_points * self._point)
+        return num_terms * (num_calls * self._call_cost + num_points * self._point_cost)
 
     def step_cost(self, num_points: int, family: Family, num_terms: int = 1) -> float:
-        """That of an FB-GVI step on these points."""
+        """The cost of an FB-GVI step on this many points."""
         if family is Dense:  # Besides its draws, a step decomposes a matrix.
             algebra = PRICES.dense_entry * self._dim**2 * (num_points + self._dim)
         else:
-            algebra = PRICES.coordinate * self._dim * num_points * (1 if family is Diagonal else PRICES.structure)
+            overhead = 1 if family is Diagonal else PRICES.structure
+            algebra = PRICES.coordinate * self._dim * num_points * overhead
         return PRICES.algebra + algebra + self.evaluation_cost(num_points, num_terms)
 
     def covers_a_fit(self, first_step_cost: float) -> bool:
         """Whether a fit may begin."""
         return ALLOWANCE.fit_steps * first_step_cost <= self.credit
 
-    def covers_a_pattern(self, potential: PyroPotential) -> bool:
-        """Whether the couplings are few enough to choose a family by. It looks again once the credit has doubled."""
-        if self.credit < self._credit_for_pattern:
+    def covers_choosing_a_family(self, potential: PyroPotential) -> bool:
+        """Whether the model is small, or has few enough couplings to find them all.
+
+        Counting them has a cost too, so after a failure they are counted again only once the credit has doubled.
+        """
+        if self.covers_a_fit(self.step_cost(2 * potential.dim, Dense)):
+            return True
+        if self.credit < self._credit_for_couplings:
             return False
-        self._credit_for_pattern = 2 * self.credit
-        return potential.couplings_without_sums(potential.start, int(self.credit / PRICES.edge)) is not None
+        self._credit_for_couplings = 2 * self.credit
+        most_edges = int(self.credit / PRICES.edge)
+        return potential.couplings_without_sums(potential.start, most_edges) is not None
 
     def covers_tracking(self, step_cost: float) -> bool:
         """Whether stochastic steps of this cost can keep up with the script."""
-        is_cheap = ALLOWANCE.fit_steps * step_cost <= self._start
-        return is_cheap and step_cost <= ALLOWANCE.dearest_tracking * self._last_step
+        is_cheap = ALLOWANCE.fit_steps * step_cost <= self._first_credit
+        keeps_up = step_cost <= ALLOWANCE.dearest_tracking * self._script_step_cost
+        return is_cheap and keeps_up
 
     def _script_cost(self, num_calls: int, num_draws: int) -> float:
-        return max(1, num_calls) * (PRICES.loss + self._call) + num_draws * self._shown * self._point
+        return max(1, num_calls) * (PRICES.loss + self._call_cost) + num_draws * self._shown * self._point_cost
