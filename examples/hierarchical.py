@@ -22,7 +22,9 @@ def model(shop, discount, log_sales=None):
 
 
 torch.manual_seed(0)
-levels, shop, discount = 5 + torch.randn(NUM_SHOPS), torch.randint(NUM_SHOPS, (600,)), 0.4 * torch.rand(600)
+levels = 5 + torch.randn(NUM_SHOPS)
+shop = torch.randint(NUM_SHOPS, (600,))
+discount = 0.4 * torch.rand(600)
 log_sales = levels[shop] + 2 * discount + 0.3 * torch.randn(600)
 
 guide = fbgvi.AutoFBGVI(model, seed=0, progress=False)

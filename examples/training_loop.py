@@ -6,12 +6,15 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torch_fbgvi as fbgvi
 
-ROWS, EPOCHS = 5000, 30
+ROWS = 5000
+EPOCHS = 30
 
 torch.manual_seed(0)
 scales = torch.tensor([1.0, 10.0, 0.01])
-features, truth = torch.randn(ROWS, 3) * scales, torch.tensor([1.0, -0.5, 0.8]) / scales
-loader = DataLoader(TensorDataset(features, torch.bernoulli((features @ truth).sigmoid())), 500, shuffle=True)
+features = torch.randn(ROWS, 3) * scales
+truth = torch.tensor([1.0, -0.5, 0.8]) / scales
+labels = torch.bernoulli((features @ truth).sigmoid())
+loader = DataLoader(TensorDataset(features, labels), batch_size=500, shuffle=True)
 
 
 def negative_log_joint(weights, batch):
