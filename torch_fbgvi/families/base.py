@@ -180,7 +180,7 @@ class Factor(ABC):
 
     @abstractmethod
     def cross(self, white: Tensor, gradients: Tensor, offsets: Tensor | None = None) -> Tensor:
-        """The sum over draws z, with `offsets` Lz and ∇V at m + Lz whose average estimates E∇²V."""
+        """A sum over draws z whose average estimates E∇²V. `offsets` holds Lz, and `gradients` ∇V at m + Lz."""
 
     def curvature(self, cross: Tensor) -> Tensor:
         """E∇²V as `Expectations` holds it, from the average of `cross`."""

@@ -67,5 +67,6 @@ def kl_divergence(mean: Tensor, factor: Tensor, other_mean: Tensor, other_factor
     if factor.ndim != other_factor.ndim:
         factor, other_factor = from_plain(factor).scale_tril(), from_plain(other_factor).scale_tril()
     other = from_plain(other_factor)
-    shift, ratio = other.whiten(mean - other_mean), other.like(other.whiten(factor.t()))
+    shift = other.whiten(mean - other_mean)
+    ratio = other.like(other.whiten(factor.t()))
     return (shift.square().sum() + ratio.tensor.square().sum() - len(mean)) / 2 - ratio.log_determinant()

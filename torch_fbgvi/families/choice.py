@@ -1,4 +1,9 @@
-"""Which family a fit takes: at its start, and whenever a low-rank family falls short."""
+"""Which family a fit takes: at its start, and whenever a low-rank family falls short.
+
+The dense, sparse and low-rank families give the same answer, so "auto" takes the fastest. That follows from the model's
+couplings, and from its *wide sums*: sums over many latents, each of which couples all its terms but adds at most two to
+the rank of the Hessian.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +24,8 @@ from .low_rank.family import Limits
 from .low_rank.structure import with_globals_last
 from .sparse import Pattern
 
-SPARSE, LOW_RANK = "sparse", "low_rank"
+SPARSE = "sparse"
+LOW_RANK = "low_rank"
 
 
 @dataclass(frozen=True)
@@ -27,7 +33,7 @@ class _Speeds:
     """Where each family is the fastest."""
 
     always_dense: int = 100
-    """Up to this dimension, whatever the pattern."""
+    """Up to this dimension the dense family is taken whatever the pattern, which then need not be found."""
     sparse_advantage: float = 2.5
     """A sparse step takes more time for each draw. It wins when the dense one needs this many times the draws."""
     sparse_share: int = 8
@@ -35,7 +41,7 @@ class _Speeds:
     low_rank_from: int = 300
     """The dimension from which a low-rank fit repays its search for directions."""
     rank_share: int = 4
-    """It then wins up to a rank of d over this."""
+    """The low-rank family is faster than the dense one up to a rank of d divided by this."""
     unknown_rank_from: int = 1500
     """The dimension from which a search that finds no low rank costs little beside the dense fit that follows."""
     narrow_sum: int = 128
@@ -43,10 +49,11 @@ class _Speeds:
 
 
 SPEEDS = _Speeds()
-# For directions that are wanted before any fit: the sd of the draws about the start, and the tolerance.
+# Directions that are wanted before any fit are sought on draws with this sd about the start, as a cold start has.
 START_SD = 0.01
+# They are sought to this tolerance, which is the default of a fit.
 START_TOLERANCE = 0.02
-# Each sum adds at most two directions. A few more hold what changes from draw to draw in one that is not linear.
+# The rank may exceed two for each sum by this much, to hold what changes from draw to draw in a sum that is not linear.
 SPARE_RANK = 16
 
 
@@ -81,10 +88,8 @@ def choose(
     """
     dim, device = len(probe.start), probe.start.device
     rank = check_rank(name, rank)
-    if name is None and rank is not None:
-        name = LOW_RANK
-    if name is None and like is not None and not (plain and like.name in (SPARSE, LOW_RANK)):
-        name = like.name
+    if name is None:
+        name = _implied_name(like, plain, rank)
     family: Family | None
     if name == LOW_RANK:
         family = _low_rank(probe, rank)
@@ -92,14 +97,24 @@ def choose(
         family = Pattern.find(probe)
         if family is None:
             raise Pattern.too_large(dim, device)
-    elif name in (None, "auto") and dim > SPEEDS.always_dense and not plain:
-        family = _fastest(probe)
+    elif name == "auto":
+        family = Dense if plain or dim <= SPEEDS.always_dense else _fastest(probe)
     else:
-        family = Dense if name in (None, "auto") else named(str(name))
+        family = named(str(name))
     family.check_memory(dim, device)
     if isinstance(family, Subspace):
         return _with_first_directions(family, probe, like, plain)
     return family
+
+
+def _implied_name(like: Family | None, plain: bool, rank: int | None) -> str:
+    """What stands in for a missing ``family`` option."""
+    if rank is not None:
+        return LOW_RANK
+    if like is None:
+        return "auto"
+    needs_a_plain_factor = plain and like.name in (SPARSE, LOW_RANK)
+    return "auto" if needs_a_plain_factor else like.name
 
 
 def without_giving_way(family: Family) -> Family:
@@ -130,7 +145,8 @@ def revised(probe: Probe, mean: Tensor, factor: Factor, pairs: int, tolerance: f
         return family
     found = growth.revised(family, probe, mean, factor, pairs, tolerance, *keys)
     # If the model's sums gave no bound on the rank, and the first search met its limit, more draws will not help.
-    is_full_rank = family.shortfall is None and found.limits.expected is None and bool(found.shortfall)
+    was_first_search = family.shortfall is None
+    is_full_rank = was_first_search and found.limits.expected is None and bool(found.shortfall)
     if not (found.final or is_full_rank):
         return found
     if found.limits.may_become_whole:
@@ -144,7 +160,7 @@ class Shortfall(NamedTuple):
     """What a cap on the rank costs."""
 
     error: float = 0.0
-    """In a log sd."""
+    """The largest error that it leaves in the log sd of any combination of the latents."""
     is_final: bool = True
     """False while a further set of draws may lessen it."""
 
@@ -186,16 +202,22 @@ def _fastest(probe: Probe) -> Family:
     if sums_are_narrow and (whole := _whole_pattern(probe)):
         return whole
 
-    dense_fits = Dense.fits(dim, device)
-    most = Subspace.most_rank(dim, device)
-    if dense_fits:
-        most = min(most, dim // SPEEDS.rank_share)
-    subspace = _subspace(probe, edges, num_sums, most)
-    rank_is_known = subspace.limits.expected is not None
+    most_rank = Subspace.most_rank(dim, device)
+    if Dense.fits(dim, device):
+        most_rank = min(most_rank, dim // SPEEDS.rank_share)
+    subspace = _subspace(probe, edges, num_sums, most_rank)
     # Many sums, each over part of the model, can be blocks of a pattern.
-    may_be_blocks = not rank_is_known and SPEEDS.narrow_sum < widest < dim
+    may_be_blocks = subspace.limits.expected is None and SPEEDS.narrow_sum < widest < dim
     if may_be_blocks and (whole := _whole_pattern(probe)):
         return whole
+    return _low_rank_or_dense(probe, subspace, most_rank)
+
+
+def _low_rank_or_dense(probe: Probe, subspace: Subspace, most_rank: int) -> Family:
+    """The faster of the two. Where the model's sums do not tell the rank, two small searches forecast it."""
+    dim, device = len(probe.start), probe.start.device
+    dense_fits = Dense.fits(dim, device)
+    rank_is_known = subspace.limits.expected is not None
     is_small = dim < (SPEEDS.low_rank_from if rank_is_known else SPEEDS.unknown_rank_from)
     if dense_fits and (is_small or _needs_as_many_draws_as_dense(subspace.pattern)):
         return Dense
@@ -203,7 +225,7 @@ def _fastest(probe: Probe) -> Family:
         forecast = growth.rank_forecast(subspace, probe, *_at_the_start(probe), START_TOLERANCE)
         if dense_fits and forecast == math.inf:
             return Dense
-        if not dense_fits and forecast > most:
+        if not dense_fits and forecast > most_rank:
             raise Subspace.too_large(dim, device)
     return replace(subspace, limits=subspace.limits._replace(may_give_way=True))
 
@@ -236,9 +258,8 @@ def _low_rank(probe: Probe, rank: int | None) -> Subspace:
     most = Subspace.most_rank(dim, device)
     subspace = _subspace(probe, edges, num_sums, most)
     if rank is None:
-        return replace(
-            subspace, limits=subspace.limits._replace(may_become_whole=most == dim and Dense.fits(dim, device))
-        )
+        every_axis_fits = most == dim and Dense.fits(dim, device)
+        return replace(subspace, limits=subspace.limits._replace(may_become_whole=every_axis_fits))
     rank = min(rank, dim - subspace.num_globals)
     if rank > most:
         raise Subspace.too_large(dim, device)
@@ -258,7 +279,7 @@ def _subspace(probe: Probe, edges: Tensor | None, num_sums: int, most: int) -> S
 
 
 def _with_first_directions(subspace: Subspace, probe: Probe, like: Family | None, plain: bool) -> Subspace:
-    """With those of a warm start, or those at the start for a method that will not look for any itself."""
+    """The family with the directions of a warm start, or with new ones if the method will not look for any itself."""
     if isinstance(like, Subspace) and like.pattern.equals(subspace.pattern) and like.rank <= subspace.limits.most:
         like_here = like.on(probe.start.device)
         shortfall = None if like.shortfall is None else 0.0

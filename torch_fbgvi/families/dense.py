@@ -23,7 +23,8 @@ MAX_EXCESS = 1e4
 class Dense(Matrix):
     """L need not be triangular."""
 
-    name, misses_correlations = "dense", False
+    name = "dense"
+    misses_correlations = False
 
     @staticmethod
     def least_pairs(dim: int) -> int:
@@ -37,7 +38,8 @@ class Dense(Matrix):
     @staticmethod
     def check_memory(dim: int, device: torch.device, matrices: int = FIT_MATRICES) -> None:
         if not Dense.fits(dim, device, matrices):
-            needed, memory = 8 * matrices * dim**2, available_bytes(device)
+            needed = 8 * matrices * dim**2
+            memory = available_bytes(device)
             raise TooLargeError(
                 f"A dense Gaussian in {dim:,} dimensions needs about {needed / 1e9:,.0f} GB of memory, and {device} "
                 f"has {memory / 1e9:,.0f} GB, so the limit is d = {math.isqrt(memory // (8 * matrices)):,}. "

@@ -20,7 +20,8 @@ MIN_STANDARDIZED_PAIRS = 8
 class Diagonal(Matrix):
     """Every matrix is held as its diagonal, of shape (d,)."""
 
-    name, misses_correlations = "diagonal", True
+    name = "diagonal"
+    misses_correlations = True
 
     @staticmethod
     def least_pairs(dim: int) -> int:
@@ -48,7 +49,9 @@ class Diagonal(Matrix):
 
     def pairs(self, count: int, *keys: Key) -> Pairs:
         """Rebuilt from their seed on every use, so that their memory does not grow with `count`."""
-        count, dim, device = next_prime(count), self.dim, self.tensor.device
+        count = next_prime(count)
+        dim = self.dim
+        device = self.tensor.device
         return Pairs(count, lambda: latin_hypercube(count, dim, device, *keys))
 
     def standardize(self, white: Tensor) -> Tensor:

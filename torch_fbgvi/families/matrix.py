@@ -21,7 +21,8 @@ class Matrix(Factor):
 
     def __init__(self, tensor: Tensor) -> None:
         super().__init__(tensor)
-        self.family, self.dim = type(self), len(tensor)  # type: ignore[assignment]
+        self.family = type(self)  # type: ignore[assignment]
+        self.dim = len(tensor)
 
     def like(self, tensor: Tensor) -> Matrix:
         return type(self)(tensor)
@@ -88,7 +89,8 @@ class Eigensystem(Spectrum):
     """W = U diag(λ) Uᵀ. It is decomposed only when a step needs that."""
 
     def __init__(self, factor: Matrix, matrix: Tensor) -> None:
-        self._factor, self._matrix = factor, matrix
+        self._factor = factor
+        self._matrix = matrix
 
     @cached_property
     def _parts(self) -> tuple[Tensor, Matrix]:

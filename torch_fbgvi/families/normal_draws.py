@@ -58,7 +58,9 @@ def balanced(white: Tensor, odd: int) -> Tensor:
     """Standard normal draws that sum to zero: antithetic pairs, and for an odd count a triple at 120 degrees."""
     if not odd:
         return torch.cat([white, -white])
-    half, along, across = white[:-2], white[-2], math.sqrt(3) * white[-1]
+    half = white[:-2]
+    along = white[-2]
+    across = math.sqrt(3) * white[-1]
     return torch.vstack([half, -half, along, (across - along) / 2, (-across - along) / 2])
 
 

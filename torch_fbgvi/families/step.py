@@ -1,11 +1,15 @@
-"""The FB-GVI step, which `fit` and `FBGVIOptimizer` share."""
+"""The FB-GVI step, which `fit` and `FBGVIOptimizer` share.
+
+`plain_step` is the paper's Algorithm 1, and `whitened_step` is the same step in the coordinates that whiten the
+iterate. The default solver checks each whitened step against the ELBO. A run that cannot do so, such as the
+optimizer's, takes the safeguarded step of `trust_region.py`.
+"""
 
 from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,15 +17,6 @@ from torch import Tensor
 from . import Factor, Spectrum, from_plain
 from .base import jko_scales
 from .bures import forward_step, jko_step
-
-# The default preconditioned step size. Half a Newton step converges in tens of steps and tolerates noise.
-DEFAULT_LR = 0.5
-# The least trust radius, in sds of the iterate: about as far as the draws have seen.
-MIN_RADIUS = 1.0
-# The same once noise has lowered the step size. A cap that noise meets would turn the mean of steps into a median.
-NOISY_RADIUS = 30.0
-# A step is mostly taken back when the slope at its end is uphill, and this many times as steep as that at its start.
-OVERSHOOT = 3.0
 
 
 def plain_step(
@@ -80,64 +75,3 @@ def whitened_step(whitened_gradient: Tensor, spectrum: Spectrum, lr: Tensor) -> 
     shift = -spectrum.apply(lr, whitened_gradient)  # forward step on the mean
     half = 1 - lr * spectrum.values  # forward step on the scales
     return Move(shift, jko_scales(half, lr), lr, spectrum)  # JKO step of the entropy
-
-
-class Trust(NamedTuple):
-    """What a preconditioned run remembers of its last step, to keep the mean from overshooting."""
-
-    radius: Tensor
-    """The longest step that the mean may take, in sds."""
-    gain: Tensor
-    """A factor on the step of the mean. It falls below one only while W misses some curvature."""
-    displacement: Tensor
-    """The last step of the mean."""
-    slope: Tensor
-    """The gradient before that step, along it."""
-
-    @classmethod
-    def initial(cls, mean: Tensor) -> Trust:
-        """The state before any step."""
-        return cls(mean.new_full((), MIN_RADIUS), mean.new_ones(()), torch.zeros_like(mean), mean.new_zeros(()))
-
-
-def preconditioned_step(
-    mean: Tensor,
-    factor: Factor,
-    gradient: Tensor,
-    spectrum: Spectrum,
-    lr: float,
-    trust: Trust,
-    few_draws: bool = False,
-    share: Tensor | float = 1.0,
-) -> tuple[Tensor, Factor, Trust]:
-    """`whitened_step`, safeguarded without any value of V and without a host synchronisation of its own.
-
-    `share` is a factor on `lr` that noise calls for.
-    """
-    # A small lr gives every axis the same step size, and that keeps noise in W from biasing the fixed point.
-    step_sizes = spectrum.step_sizes(lr * share, damping=min(1.0, max(lr, DEFAULT_LR)))
-    move = whitened_step(factor.pull(gradient), spectrum, step_sizes)
-
-    slope = gradient @ trust.displacement
-    # What W misses shows as an overshoot. Unseen correlations raise the curvature by a factor of at most d.
-    misses_curvature = few_draws or factor.family.misses_correlations
-    least_gain = 1 / len(mean) if misses_curvature else 1.0
-    has_overshot = slope > -trust.slope
-    gain = (trust.gain * torch.where(has_overshot, 0.5, 1.05)).clamp(least_gain, 1.0)
-
-    # The radius doubles while the last step still points downhill, and halves when it went too far.
-    is_noisy = mean.new_ones(()) > share
-    least_radius = torch.where(is_noisy, NOISY_RADIUS, MIN_RADIUS)
-    radius = (trust.radius * torch.where(slope < 0, 2.0, 0.5)).clamp(min=least_radius)
-    length = gain * move.shift.norm()
-    move = move.shifted(move.shift * gain * (radius / length).clamp(max=1.0))
-
-    new_mean, factor = move.apply(mean, factor)
-    displacement = new_mean - mean
-    moved = Trust(torch.minimum(radius, length), gain, displacement, gradient @ displacement)
-
-    # After a gross overshoot, the mean goes back to a quarter of its last step instead.
-    goes_back = (slope > 1 - OVERSHOOT * trust.slope) & ~is_noisy
-    retreat = Trust(trust.radius / 4, gain, trust.displacement / 4, trust.slope / 4)
-    trust = Trust(*(torch.where(goes_back, one, other) for one, other in zip(retreat, moved, strict=True)))
-    return torch.where(goes_back, mean - 3 * retreat.displacement, new_mean), factor, trust

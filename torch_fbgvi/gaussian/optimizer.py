@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from ..basics.errors import InputError, check_count, check_positive
-from ..families.step import DEFAULT_LR
+from ..families.trust_region import DEFAULT_LR
 from . import stepping
 from .network import NetworkTraining, PriorSd
 from .variational import GaussianVariational

@@ -13,9 +13,10 @@ from torch import Tensor
 
 from ..basics.errors import FitError, InputError
 from ..basics.tensors import ordinary_modes, working_dtype
-from ..families.step import Trust, plain_step, preconditioned_step
+from ..families.step import plain_step
+from ..families.trust_region import Trust, preconditioned_step
 from .guards import count_skipped_step, lightning_group_weight, warn_once
-from .pace import Pace
+from .noise_damping import NoiseDamping
 from .tally import Gradients
 from .variational import GaussianVariational
 
@@ -37,6 +38,7 @@ class LossScaling(NamedTuple):
     scale: Tensor | None
     """The factor that the gradients still carry. It is None if the scaler has removed it."""
     found_inf: Tensor | None
+    """Nonzero if any scaled gradient has overflowed."""
 
     @property
     def has_overflowed(self) -> bool:
@@ -128,12 +130,12 @@ def _next_iterate(
     try:
         if precondition:
             trust = _restored(Trust, state, mean)
-            pace = _restored(Pace, state, mean)
+            damping = _restored(NoiseDamping, state, mean)
             spectrum = factor.training_spectrum(found.cross, found.noise, lr)
             mean, factor, trust = preconditioned_step(
-                mean, factor, found.gradient, spectrum, lr, trust, few_draws=bool(found.noise), share=pace.share
+                mean, factor, found.gradient, spectrum, lr, trust, few_draws=bool(found.noise), lr_share=damping.share
             )
-            update = {**trust._asdict(), **pace.after(found.gradient, factor, lr)._asdict()}
+            update = {**trust._asdict(), **damping.after(found.gradient, factor, lr)._asdict()}
         else:
             mean, stepped = plain_step(mean, factor.plain(), found.gradient, factor.curvature(found.cross), lr)
             factor = factor.like(stepped)
@@ -162,11 +164,13 @@ def _add_to_average(
 ) -> None:
     """Count one more iterate. q has not moved yet.
 
-    Once noise has slowed the steps, the iterates lag behind the optimum. Then the points at which the gradients were
-    taken are averaged, with those gradients: a Newton step from the one by the other is the optimum for all of them.
+    Once noise has lowered the step size, the iterates lag behind the optimum. Then the gradients are averaged too, and
+    so are the points at which they were taken. A Newton step on the average gradient, from the average point, makes up
+    for the lag.
     """
     terms = {"mean": update["mean"], "factor": update["factor"], "gradient": torch.zeros_like(gradient)}
-    if "share" in update and not q._root.family.misses_correlations:
+    has_newton_step = "share" in update and not q._root.family.misses_correlations
+    if has_newton_step:
         is_slowed = update["share"] < 1
         terms["mean"] = torch.where(is_slowed, q.mean, update["mean"])
         terms["gradient"] = is_slowed * gradient

@@ -17,21 +17,21 @@ from torch import Tensor
 from ..basics.errors import FitError
 from ..families import Factor
 
-# Draws whose average is further than this from the mean, in sds, did not cancel. Rounding leaves far less.
-UNBALANCED = 0.01
-# A change of the gradients by more than this share is no rounding, even in a compressed all-reduce.
-ALTERED = 0.01
-# The count and the checksum travel this small, so that no clipping by value reaches them and no norm feels them.
+# The tally's entries are multiplied by this, so that no clipping by value reaches them and no norm feels them.
 _SMALL = 2.0**-10
-# The tally ends in three numbers. What comes before them describes the draws.
+# The positions of the tally's last three entries. Those before them describe the draws.
 _NOISE, _COUNT, _CHECKSUM = -3, -2, -1
+# Draws whose average is further than this from the mean, in sds, did not come in pairs. Rounding leaves far less.
+MAX_IMBALANCE = 0.01
+# Gradients that miss their checksum by more than this share were altered. Even a compressed all-reduce rounds less.
+MAX_MISMATCH = 0.01
 
 
 class Gradients(NamedTuple):
     """The estimates in ``.grad``."""
 
     gradient: Tensor
-    """b."""
+    """b, the estimate of E∇V."""
     cross: Tensor
     """The average of `Factor.training_cross`."""
     noise: float = 0.0
@@ -76,7 +76,8 @@ class Draw(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradients: Tensor) -> tuple[Tensor | None, ...]:
-        root, white = ctx.root, ctx.white
+        root = ctx.root
+        white = ctx.white
         (recomputed,) = ctx.saved_tensors
         if recomputed.data_ptr() != white.data_ptr() and not torch.equal(recomputed, white):
             raise FitError(
@@ -104,7 +105,8 @@ class Estimate(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
-        gradient, cross = weight * ctx.gradient, weight * ctx.cross
+        gradient = weight * ctx.gradient
+        cross = weight * ctx.cross
         ctx.q._count_pass()
         return gradient, cross, _tally(ctx.q._root, gradient, cross, 0.0), None, None
 
@@ -122,17 +124,22 @@ def read(root: Factor, gradient: Tensor, cross: Tensor, tally: Tensor, passes: i
     numbers = torch.stack([tally[_COUNT] / _SMALL, mismatch, averages[_NOISE], drift.norm()])
     count, mismatch, noise, imbalance = numbers.tolist()  # one wait for the device
 
-    altered = mismatch > ALTERED
-    share = count / max(passes, 1)
-    is_shrunk = 0 < share < 1 - 1e-6
+    altered = mismatch > MAX_MISMATCH
+    shrinkage = count / max(passes, 1)
+    is_shrunk = 0 < shrinkage < 1 - 1e-6
     if is_shrunk and unscaled:
-        is_power_of_two = abs(math.log2(share) - round(math.log2(share))) <= 1e-3
-        altered = altered or not is_power_of_two
+        altered = altered or not _is_power_of_two(shrinkage)
     elif is_shrunk:
-        gradient, cross = gradient / share, cross / share
+        gradient = gradient / shrinkage
+        cross = cross / shrinkage
     if not noise:
         return Gradients(gradient, cross, altered=altered)
     # Control variates: near the optimum the estimates err as the sample mean and covariance of the draws do.
     gradient = gradient - root.push(drift)
     cross = cross - excess.reshape(cross.shape)
-    return Gradients(gradient, cross, noise, unpaired=imbalance > UNBALANCED, altered=altered)
+    return Gradients(gradient, cross, noise, unpaired=imbalance > MAX_IMBALANCE, altered=altered)
+
+
+def _is_power_of_two(number: float) -> bool:
+    exponent = math.log2(number)
+    return abs(exponent - round(exponent)) <= 1e-3

@@ -37,12 +37,14 @@ class GaussianVariational(nn.Module):
     """
 
     factor: Tensor
-    # Since the gradients were last zeroed: the sets of draws that have had a backward pass, and the calls of backward.
     _passes = 0
+    """The sets of draws that have had a backward pass since the gradients were last zeroed."""
     _backwards = 0
-    _task = -1  # autograd's number for the latest of those calls
-    # A structured factor, with all that it has computed, and the version of the buffer that it was built on.
+    """The calls of ``backward()`` since the gradients were last zeroed."""
+    _task = -1
+    """Autograd's number for the latest call of ``backward()``."""
     _latest: tuple[Factor, int] | None = None
+    """A structured factor, with all that it has computed, and the version of the buffer that it was built on."""
 
     def __init__(
         self,
@@ -115,7 +117,7 @@ class GaussianVariational(nn.Module):
 
     @property
     def family(self) -> str:
-        """One of "dense", "sparse" and "diagonal"."""
+        """One of "dense", "sparse", "low_rank" and "diagonal"."""
         return self._root.family.name
 
     @property
@@ -206,8 +208,10 @@ class GaussianVariational(nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """A fit may be dense or sparse, whichever was faster, so either takes the other's state."""
         saved = self._saved_root(state_dict, prefix)
-        if saved is not None and saved.dim == self.dim and not (saved.has_plain_form and self._root.has_plain_form):
-            self._take(saved.to(self.mean.device))
+        if saved is not None and saved.dim == self.dim:
+            is_structured = not (saved.has_plain_form and self._root.has_plain_form)
+            if is_structured:
+                self._take(saved.to(self.mean.device))
         if f"{prefix}_tally" in state_dict:
             state_dict[f"{prefix}_tally"] = torch.zeros_like(self._tally)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..basics.tensors import derive_seed
 from ..families import Factor
-from ..families.step import DEFAULT_LR
+from ..families.trust_region import DEFAULT_LR
 from ..gaussian import FBGVIOptimizer, GaussianVariational
 from ..potentials.base import Potential
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
@@ -16,7 +17,7 @@ class Iterate(NamedTuple):
     mean: Tensor
     factor: Factor
     parameters: Tensor
-    """Flattened and unconstrained. Empty if none are learned."""
+    """The learned parameters, flattened and unconstrained. It is empty if none are learned."""
 
 
 class Step(NamedTuple):
@@ -80,6 +81,12 @@ class Solver(Protocol):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from a `state_dict`."""
+
+
+def is_check_due(steps: int, first_check: int) -> bool:
+    """Whether `steps` is `first_check` times a power of two. Checks at such steps stay a small part of a long run."""
+    doublings = math.log2(steps / first_check)
+    return doublings >= 0 and doublings.is_integer()
 
 
 def gap(old: Iterate, new: Iterate) -> float:

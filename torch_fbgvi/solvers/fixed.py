@@ -1,4 +1,8 @@
-"""One unchecked step on each fresh estimate: the paper's algorithms, and their preconditioned form."""
+"""The solver for a fixed step size: the paper's algorithms, and their preconditioned form.
+
+Each step takes a fresh estimate, and there is no line search. A short step is then no evidence of convergence. So the
+result is compared with a reference, which the default solver fits from it.
+"""
 
 from __future__ import annotations
 
@@ -13,24 +17,28 @@ from ..basics.errors import FBGVIError
 from ..basics.tensors import derive_seed
 from ..estimators import Estimator
 from ..families import Expectations
-from ..families.step import DEFAULT_LR, Trust, bwgd_step, plain_step, preconditioned_step
+from ..families.step import bwgd_step, plain_step
+from ..families.trust_region import DEFAULT_LR, Trust, preconditioned_step
 from ..potentials.base import Potential
 from . import checkpoint
-from .base import Iterate, Outcome, Solver, gap
+from .base import Iterate, Outcome, Solver, gap, is_check_due
 from .measurement import measure
 
 
 @dataclass(frozen=True)
-class _Checks:
-    first_step: int = 50
-    """With no step size given, the run is checked after this many steps, and each time that the count doubles."""
-    reference_steps: int = 200
-    """That the reference fit of a check may take."""
-    most_failures: int = 20
-    """Steps in a row whose estimate may be non-finite, in a preconditioned run, which narrows q and draws again."""
+class _Monitoring:
+    """When a run is compared with the reference, and when it has diverged."""
+
+    first_check: int = 50
+    """A run that stops by itself is first checked after this many steps. The default step size needs tens of steps."""
+    max_reference_steps: int = 200
+    """The reference fit may take this many steps. A well-posed fit takes 10 to 100."""
+    max_failures: int = 20
+    """A preconditioned run halves its sds after a non-finite step. It diverges after this many such steps in a row,
+    which have narrowed it by a factor of a million."""
 
 
-_CHECKS = _Checks()
+_MONITORING = _Monitoring()
 
 PLAIN_STEPS = {"plain": plain_step, "bwgd": bwgd_step}
 
@@ -40,10 +48,13 @@ class _State(NamedTuple):
     trust: Trust
     steps: int = 0
     failures: int = 0
+    """The number of steps in a row that were not finite."""
     average: Iterate | None = None
-    """Over the steps since the last check."""
+    """The average of the iterates since the last check."""
     averaged: int = 0
+    """The number of iterates in `average`."""
     reference: Iterate | None = None
+    """The best Gaussian, once the default solver has found it."""
     outcome: Outcome | None = None
 
 
@@ -57,8 +68,8 @@ class FixedStepSolver:
         lr: The step size, for a run of exactly the loop's budget with no averaging. With None, a preconditioned
             run averages noisy iterates and stops by itself.
         estimator: Gives the expectations.
-        referee: Builds the default solver from a warm start.
-        tolerance: As for the default solver. The referee has an error of that size too, so twice it is allowed.
+        default_solver: Builds the default solver from a warm start, to fit the reference.
+        tolerance: As for the default solver. The reference has an error of that size too, so twice it is allowed.
         seed: Decides all draws.
     """
 
@@ -69,7 +80,7 @@ class FixedStepSolver:
         rule: str,
         lr: float | None,
         estimator: Estimator,
-        referee: Callable[[Iterate], Solver],
+        default_solver: Callable[[Iterate], Solver],
         tolerance: float,
         seed: int,
     ) -> None:
@@ -77,7 +88,7 @@ class FixedStepSolver:
         self.rule = rule
         self.lr = lr
         self.estimator = estimator
-        self.referee = referee
+        self.default_solver = default_solver
         self.tolerance = tolerance
         self.seed = seed
         self._state = _State(start, Trust.initial(start.mean))
@@ -108,11 +119,13 @@ class FixedStepSolver:
             self._state = self._after_failure(state)
             return elbo, math.inf
         length = gap(state.iterate, moved.iterate)
-        self._state = moved if self.lr is not None else self._monitor(moved, length)
+        stops_by_itself = self.lr is None
+        self._state = self._monitored(moved, length) if stops_by_itself else moved
         return elbo, length
 
     def out_of_steps(self) -> Outcome:
-        return self._judge(self._state)[1]
+        _, outcome = self._compared_with_reference(self._state)
+        return outcome
 
     def state_dict(self) -> dict[str, Any]:
         return checkpoint.encode(**self._state._asdict())
@@ -121,78 +134,91 @@ class FixedStepSolver:
         self._state = _State(**{**checkpoint.decode(state), "trust": Trust(*state["trust"])})
 
     def _move(self, state: _State, found: Expectations) -> _State | None:
-        mean, factor, values = state.iterate
+        """The state after one step, or None if the step is singular or not finite."""
+        mean, factor, parameters = state.iterate
         trust = state.trust
         try:
             if self.rule in PLAIN_STEPS:
                 assert self.lr is not None
-                mean, stepped = PLAIN_STEPS[self.rule](mean, factor.plain(), *found[1:], self.lr)
+                step = PLAIN_STEPS[self.rule]
+                mean, stepped = step(mean, factor.plain(), found.gradient, found.whitened_hessian, self.lr)
                 factor = factor.like(stepped)
             else:
-                mean, factor, trust = preconditioned_step(
-                    mean, factor, found.gradient, factor.spectrum(found.whitened_hessian), self.lr or DEFAULT_LR, trust
-                )
+                spectrum = factor.spectrum(found.whitened_hessian)
+                lr = self.lr or DEFAULT_LR
+                mean, factor, trust = preconditioned_step(mean, factor, found.gradient, spectrum, lr, trust)
         except torch.linalg.LinAlgError:
             return None
         factor = factor.canonical()
-        # The result must survive the cast to the model's dtype.
-        if not (mean.to(self.potential.dtype).square().sum() + factor.to(self.potential.dtype).entropy()).isfinite():
+        dtype = self.potential.dtype
+        is_finite_for_the_model = (mean.to(dtype).square().sum() + factor.to(dtype).entropy()).isfinite()
+        if not is_finite_for_the_model:
             return None
-        return state._replace(iterate=Iterate(mean, factor, values), trust=trust, failures=0)
+        return state._replace(iterate=Iterate(mean, factor, parameters), trust=trust, failures=0)
 
     def _after_failure(self, state: _State) -> _State:
-        if self.rule not in PLAIN_STEPS and state.failures < _CHECKS.most_failures:
-            return state._replace(
-                iterate=state.iterate._replace(factor=state.iterate.factor.scaled(0.5)), failures=state.failures + 1
-            )
+        """Narrow the Gaussian for another try, or end the run. The paper's own algorithms get no other try."""
+        may_retry = self.rule not in PLAIN_STEPS and state.failures < _MONITORING.max_failures
+        if may_retry:
+            narrowed = state.iterate._replace(factor=state.iterate.factor.scaled(0.5))
+            return state._replace(iterate=narrowed, failures=state.failures + 1)
         message = (
             f"Step {state.steps} gave a non-finite or singular result. Lower lr, or leave it out to let fit choose."
         )
         return state._replace(outcome=Outcome("diverged", message))
 
-    def _monitor(self, state: _State, length: float) -> _State:
+    def _monitored(self, state: _State, length: float) -> _State:
         """Average noisy iterates between checks, and stop at a check that the run passes."""
-        settled = self.estimator.deterministic and length < math.sqrt(self.potential.epsilon)
-        if not self.estimator.deterministic and state.steps > _CHECKS.first_step // 2:
-            old = state.average if state.average and state.averaged else state.iterate
-            weight = 1 / (state.averaged + 1)
-            mean, factor, values = state.iterate
-            average = Iterate(
-                old.mean.lerp(mean, weight), factor.like(old.factor.tensor.lerp(factor.tensor, weight)), values
-            )
-            state = state._replace(average=average, averaged=state.averaged + 1)
-        doublings = math.log2(state.steps / _CHECKS.first_step)
-        is_due = doublings >= 0 and doublings.is_integer()
-        if not (settled or is_due):
+        is_deterministic = self.estimator.deterministic
+        if not is_deterministic and state.steps > _MONITORING.first_check // 2:
+            state = _with_iterate_averaged(state)
+        is_at_fixed_point = is_deterministic and length < math.sqrt(self.potential.epsilon)
+        if not (is_at_fixed_point or is_check_due(state.steps, _MONITORING.first_check)):
             return state
-        state, outcome = self._judge(state)
+        state, outcome = self._compared_with_reference(state)
         if outcome.status == "converged":
             return state._replace(outcome=outcome)
-        if settled:
-            message = (
-                f"{outcome.message.split('. ')[0]}, where this estimator has its fixed point. Use a more exact one."
-            )
+        if is_at_fixed_point:
+            first_sentence = outcome.message.split(". ")[0]
+            message = f"{first_sentence}, where this estimator has its fixed point. Use a more exact one."
             return state._replace(outcome=Outcome("stalled", message))
         return state._replace(averaged=0)
 
-    def _judge(self, state: _State) -> tuple[_State, Outcome]:
-        """Measure the distance to the best Gaussian. A short step is no evidence of that."""
+    def _compared_with_reference(self, state: _State) -> tuple[_State, Outcome]:
+        """The state with its reference fitted, and the outcome if the run were to end here."""
         iterate = state.average or state.iterate
-        if state.reference is None:
-            referee = self.referee(iterate)
-            try:
-                for _ in range(_CHECKS.reference_steps):
-                    if referee.outcome is None:
-                        referee.step()
-                verdict = referee.outcome or referee.out_of_steps()
-            except FBGVIError as error:
-                verdict = Outcome("refused", str(error))
-            if verdict.status != "converged":
-                return state, Outcome("max_steps", f"A default fit could not confirm the result. {verdict.message}")
-            state = state._replace(reference=referee.iterate)
-        assert state.reference is not None
-        distance = gap(state.reference, iterate)
+        reference = state.reference
+        if reference is None:
+            solver = self.default_solver(iterate)
+            outcome = _run_to_the_end(solver)
+            if outcome.status != "converged":
+                return state, Outcome("max_steps", f"A default fit could not confirm the result. {outcome.message}")
+            reference = solver.iterate
+            state = state._replace(reference=reference)
+        distance = gap(reference, iterate)
         where = f"The result is about {distance:.2g} sd from the best Gaussian"
         if distance <= 2 * self.tolerance:
             return state, Outcome("converged", f"{where}.")
         return state, Outcome("max_steps", f"{where}. Raise max_steps, or use the default settings.")
+
+
+def _with_iterate_averaged(state: _State) -> _State:
+    """Add the current iterate to the running average."""
+    mean, factor, parameters = state.iterate
+    old = state.average if state.average and state.averaged else state.iterate
+    weight = 1 / (state.averaged + 1)
+    average_factor = factor.like(old.factor.tensor.lerp(factor.tensor, weight))
+    average = Iterate(old.mean.lerp(mean, weight), average_factor, parameters)
+    return state._replace(average=average, averaged=state.averaged + 1)
+
+
+def _run_to_the_end(solver: Solver) -> Outcome:
+    """Step the solver of the reference. A refusal becomes an outcome, since the user's own run has not failed."""
+    try:
+        for _ in range(_MONITORING.max_reference_steps):
+            if solver.outcome is not None:
+                break
+            solver.step()
+        return solver.outcome or solver.out_of_steps()
+    except FBGVIError as error:
+        return Outcome("refused", str(error))

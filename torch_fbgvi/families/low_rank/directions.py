@@ -28,15 +28,16 @@ class _Separation:
     """How the sparse part is told from the low-rank one."""
 
     spare_probes: int = 12
-    """Beyond the rank and the unknowns of the regression."""
+    """The probes beyond the rank and the unknowns of the regression. They keep that regression well conditioned."""
     max_rounds: int = 16
-    """Each round cuts the error of S by about the number of probes over d."""
+    """The most rounds of least squares. Each multiplies the error of S by about the number of probes over d."""
     settled: float = 0.01
-    """The change of S in a round, as a share of the negligible curvature, at which the rounds end."""
+    """The rounds end when one changes S by less than this share of the negligible curvature."""
     stuck: float = 0.5
     """They also end at a negligible change that is over this share of the last, as when the rank is too small."""
     least_scale: float = 1e-3
-    """Of a coordinate's residual, as a share of its product. One outside the low-rank part has rounding alone."""
+    """Each coordinate's residual is scaled as if it were at least this share of its product. Otherwise that of a
+    coordinate outside the low-rank part, which is rounding alone, would be magnified."""
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,12 @@ class _Test:
     """How a subspace is compared with the Hessian."""
 
     probes: int = 12
-    """Beyond the unknowns of the regression. They measure a missing direction to about a fifth."""
+    """The probes beyond the unknowns of the regression. They measure a missing direction to about a fifth."""
     weight_within: float = 1e-6
-    """Of the subspace in the probes. It keeps the regression defined in a coordinate that lies within it."""
+    """The weight of the subspace in the probes. It keeps the regression defined in a coordinate that lies there."""
     clear_pass: float = 0.25
-    """A share of the negligible curvature. If all that is left out adds up to less, its largest part is not sought."""
+    """If all that is left out adds up to less than this share of the negligible curvature, the test has passed, and
+    saves the gradients that would find the largest part."""
 
 
 SEPARATION = _Separation()
@@ -94,7 +96,8 @@ class Hessian:
 
     def __call__(self, rows: Tensor) -> Tensor:
         """The products with `rows`, which are about one sd long in each coordinate."""
-        draws, dim = self._draws, rows.shape[1]
+        draws = self._draws
+        dim = rows.shape[1]
         products = torch.zeros_like(rows)
         rows_at_once = max(1, BLOCK_NUMBERS // dim)
         for part, total in zip(rows.split(rows_at_once), products.split(rows_at_once), strict=True):
@@ -173,10 +176,14 @@ class Sketch:
             # The combinations of probes that the low-rank part answers least. Along them H acts as S does.
             blind = torch.linalg.eigh(scaled @ scaled.mT)[1][:, : len(probes) - rank].mT
             self._entries = factor.sparse.regress(blind @ probes, blind @ products)
-            before, residuals = residuals, self._residuals()
+            before = residuals
+            residuals = self._residuals()
             changes = (before - residuals).norm(dim=0) / (products - residuals).norm(dim=0).clamp(min=floors)
-            last_change, change = change, float(changes.square().mean().sqrt())
-            if change < SEPARATION.settled * negligible or negligible > change > SEPARATION.stuck * last_change:
+            last_change = change
+            change = float(changes.square().mean().sqrt())
+            has_settled = change < SEPARATION.settled * negligible
+            is_stuck = SEPARATION.stuck * last_change < change < negligible
+            if has_settled or is_stuck:
                 break
         return residuals
 

@@ -15,7 +15,7 @@ from ..distribution import FactoredNormal
 from ..normal_draws import MIN_PAIRS, normal
 from ..sparse.matched_draws import matched
 from .algebra import TwoParts, identity, orthonormalize
-from .spectrum import Estimated, Split, felt
+from .spectrum import Estimated, Split, effective_sds
 from .split_draws import coupled_cross, coupled_pairs
 
 
@@ -82,7 +82,8 @@ class LowRank(TwoParts):
         return self.sparse.training_draws(count, generator)
 
     def training_cross(self, white: Tensor, gradients: Tensor) -> Tensor:
-        dtype, white = white.dtype, white.to(self._dtype)
+        dtype = white.dtype
+        white = white.to(self._dtype)
         pulled = self.pull(gradients.to(self._dtype))
         outside = self.sparse.training_cross(self.outside(white), self.sparse.push(self.outside(pulled)))
         within = (pulled @ self.axes.mT).mT @ (white @ self.axes.mT)
@@ -90,7 +91,8 @@ class LowRank(TwoParts):
 
     def draw_excess(self, white: Tensor) -> Tensor:
         """It is measured from the identity in both parts, which is what `training_spectrum` then expects."""
-        layout, cross = self.family.pattern.layout, self.training_cross(white, self.push(white)) / len(white)
+        layout = self.family.pattern.layout
+        cross = self.training_cross(white, self.push(white)) / len(white)
         ones = cross.new_zeros(layout.size).index_fill_(0, layout.diagonal, 1.0)
         return cross - torch.cat([ones, self.marginal.identity().reshape(-1).to(cross)])
 
@@ -121,7 +123,7 @@ class LowRank(TwoParts):
             within = self.marginal.relative_sds(other.marginal)
         else:
             within = other.pull(self.push(self.axes)).norm(dim=1)
-        outside = felt(other, felt(self, self.sparse.relative_sds(other.sparse)))
+        outside = effective_sds(other, effective_sds(self, self.sparse.relative_sds(other.sparse)))
         return torch.cat([outside, within])
 
     def canonical(self) -> Factor:

@@ -21,9 +21,9 @@ from .structure import Structure
 BYTES_PER_ENTRY = 160
 # The rank to try first, where the model's sums do not tell.
 FIRST_RANK = 128
-# Beyond one direction for each sum. An intercept or a noise scale that meets the sums takes one.
+# The directions to try beyond one for each sum. An intercept or a noise scale that meets the sums takes one.
 SPARE_DIRECTIONS = 4
-# A direction this near the span of the others is dropped.
+# A direction is dropped if the sine of its angle to the span of the others is below this. It adds only rounding.
 LEAST_SINE = 1e-5
 
 
@@ -33,12 +33,13 @@ class Limits(NamedTuple):
     expected: int | None
     """The number of the model's wide sums, if they are all that its pattern leaves out."""
     most: int
+    """The largest rank that the family may take."""
     fixed: bool = False
     """Whether the rank is to be `most`, whatever the model needs."""
     may_give_way: bool = False
     """Whether another family is to take over if this one falls short."""
     may_become_whole: bool = False
-    """Whether it is then to take every axis as a direction."""
+    """Whether this family is to take every axis as a direction if it falls short."""
 
     @property
     def first_rank(self) -> int:
@@ -53,10 +54,10 @@ class Subspace(Structure):
     """The Gaussians whose precision is a matrix on the pattern plus any matrix on the span of the directions.
 
     Attributes:
-        limits: On the rank.
+        limits: What bounds the rank.
         shortfall: The error in a log sd that a cap on the rank leaves. None until directions have been looked for.
-        search_draws: Over how many draws the Hessian was averaged when they were.
-        final: Whether looking again would not lessen that.
+        search_draws: The number of draws over which the last search averaged the Hessian.
+        final: Whether a further search would not lessen the shortfall.
     """
 
     limits: Limits
@@ -100,7 +101,7 @@ class Subspace(Structure):
         return self.limits.first_rank if self.shortfall is None else self.rank
 
     def check_memory(self, dim: int, device: torch.device) -> None:
-        """The limits see to that."""
+        """Nothing is to be checked, since `limits` already keep the rank within the memory."""
 
     def independent(self, sds: Tensor) -> LowRank:
         root = orthonormalize(self.directions * sds).triangle.to(sds.dtype)

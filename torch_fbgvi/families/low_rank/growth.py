@@ -3,6 +3,8 @@
 The first search looks at the Hessian at one point, and doubles the rank until nothing is left out. That is all that a
 model needs whose sums are linear in the latents, since their directions are the same everywhere. Every later call
 tests the directions on fresh draws. If they fail, it searches again, on a Hessian that is averaged over more draws.
+
+The *shortfall* of a family is the largest error in a log sd that its directions leave, or zero within the tolerance.
 """
 
 from __future__ import annotations
@@ -25,11 +27,12 @@ class _Keeping:
     """Which directions a search keeps."""
 
     margin: float = 0.5
-    """A direction is kept down to this share of the curvature that a test would object to."""
+    """A direction is kept down to this share of the curvature that a test objects to, so that a noisy test passes."""
     whole_from: float = 1 / 3
     """A rank above this share of d cannot be told from the sparse part, so every axis is taken."""
     most_leverage: float = 0.98
-    """A coordinate with a larger share within the subspace gets an axis of its own."""
+    """A coordinate gets an axis of its own if more than this share of it lies within the subspace. Too little of it
+    is then left outside to show its entry of the sparse part."""
 
 
 @dataclass(frozen=True)
@@ -37,18 +40,20 @@ class _Draws:
     """The draws over which the Hessian is averaged."""
 
     first_spread: float = 0.1
-    """Of the one draw of the first search, in sds. Further out, a row of a likelihood may have gone flat."""
+    """The first search takes one draw, with the sds times this. Further out, a row of a likelihood may be flat."""
     for_a_test: int = 2
+    """A test takes one antithetic pair, which is enough to show whether the directions move from draw to draw."""
     for_a_search: int = 8
-    """The fewest, once the directions have failed a test. That shows that they move from draw to draw."""
+    """Directions that have failed a test do move, so every later search averages over at least this many draws."""
     growth: int = 4
-    """After a search that fell short. It halves what chance leaves out."""
+    """After a search that fell short, the next has this many times the draws. That halves what chance leaves out."""
     least_gain: float = 0.8
-    """The share of the last shortfall that such a search must get below, if another is to follow."""
+    """Such a search must get below this share of the last shortfall. Otherwise chance is not the cause, and it is
+    the last search."""
     most: int = 2048
-    """No search follows if the shortfall could be removed only by more."""
+    """No search follows if only more draws than this could remove the shortfall. Each costs a gradient a direction."""
     narrowings: tuple[float, ...] = (1.0, 0.3, 0.03)
-    """Of the Gaussian, to be tried in turn while the gradient is not finite at its draws."""
+    """While the gradient is not finite at the draws, the sds are multiplied by each of these in turn."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,9 @@ class _Forecast:
     """How the rank that a model needs is judged before any fit."""
 
     few: int = 8
+    """The rank of the smaller trial search."""
     more: int = 32
+    """The rank of the larger trial search. Both together cost far less than one dense step."""
     least_fall: float = 2.0
     """If the shortfall does not fall by this factor between the two ranks, the curvatures are all alike."""
 
@@ -125,23 +132,32 @@ def _tested(family: Subspace, near: Surroundings, pairs: int, tolerance: float) 
 
     family = _searched(family, near, near.hessian(num_draws, "search"), tolerance)
     shortfall = shortfall_of(family, num_draws, "second test")
-    final = False
-    if shortfall and last_shortfall:
-        is_no_better = shortfall > DRAWS.least_gain * last_shortfall
-        draws_needed = num_draws * (shortfall / tolerance) ** 2
-        final = family.limits.fixed or is_no_better or draws_needed > DRAWS.most
+    final = _is_final(family, shortfall, last_shortfall, num_draws, tolerance)
     return replace(family, shortfall=shortfall, search_draws=num_draws, final=final)
 
 
+def _is_final(
+    family: Subspace, shortfall: float, last_shortfall: float | None, num_draws: int, tolerance: float
+) -> bool:
+    """Whether two searches in a row have fallen short, and a further one on more draws would not help."""
+    if not (shortfall and last_shortfall):
+        return False
+    is_no_better = shortfall > DRAWS.least_gain * last_shortfall
+    draws_needed = num_draws * (shortfall / tolerance) ** 2
+    return family.limits.fixed or is_no_better or draws_needed > DRAWS.most
+
+
 def _searched(family: Subspace, near: Surroundings, hessian: Hessian, tolerance: float) -> Subspace:
-    """With the directions of `hessian`. The rank doubles until nothing is left out, or it meets its limit."""
-    limits, factor = family.limits, family.adopt(near.factor)
+    """The family with the directions of `hessian`. The rank doubles until nothing is left out, or up to its limit."""
+    limits = family.limits
+    factor = family.adopt(near.factor)
     is_fitted = family.shortfall is not None
     negligible = 2 * tolerance  # A curvature changes a log sd by half as much.
     sketch = Sketch(hessian, factor)
     rank = min(limits.most, max(limits.first_rank, family.rank + family.rank // 4))
     while True:
-        if limits.most == factor.dim and rank > KEEPING.whole_from * factor.dim:
+        may_take_every_axis = limits.most == factor.dim
+        if may_take_every_axis and rank > KEEPING.whole_from * factor.dim:
             return family.whole(factor)
         rows, importance, sparse = sketch.directions(rank, negligible, trust_factor=is_fitted)
         num_important = int((importance > KEEPING.margin * negligible).sum())
@@ -169,7 +185,7 @@ def _own_axes_for(factor: LowRank, known: Tensor) -> Tensor:
 
 
 def _rough_member(family: Subspace, sparse: Factor, curvatures: Tensor) -> LowRank:
-    """With that sparse part, and those further curvatures along the directions that were found."""
+    """The member with that sparse part, and with those further curvatures along the directions that were found."""
     member = family.adopt(sparse)
     scales = torch.cat([curvatures.new_ones(family.num_globals), (1 + curvatures).rsqrt()])
     return family.adopt(member.joined(sparse.tensor, member.marginal.tensor * scales))

@@ -17,7 +17,7 @@ from .algebra import TwoParts
 LEAST_PIVOT = 1e-4
 # A multiple of a global coordinate's marginal precision, so large that no coupling can make its pivot negative.
 _STIFF = 1e20
-# A negative pivot beyond this spoils the later ones.
+# A whitened pivot below minus this spoils the later ones. The solver blends W with the identity from there on.
 _STEEP = 4.0
 
 
@@ -75,14 +75,16 @@ class Split(Spectrum):
         return self._weighted(self._factor, *self._halves(weights), vector)
 
     def stretched(self, scales: Tensor, lr: Tensor) -> tuple[Factor, Tensor]:
-        (outer_scales, inner_scales), (outer_lr, inner_lr) = self._halves(scales), self._halves(lr)
+        outer_scales, inner_scales = self._halves(scales)
+        outer_lr, inner_lr = self._halves(lr)
         sparse, outer_sds = self._outside.stretched(outer_scales, outer_lr)
         marginal, inner_sds = self._within.stretched(inner_scales, inner_lr)
-        relative_sds = torch.cat([felt(self._factor, outer_sds), inner_sds])
+        relative_sds = torch.cat([effective_sds(self._factor, outer_sds), inner_sds])
         return self._factor.joined(sparse.tensor, marginal.tensor), relative_sds
 
     def tangent(self, scales: Tensor, lr: Tensor) -> Tensor:
-        (outer_scales, inner_scales), (outer_lr, inner_lr) = self._halves(scales), self._halves(lr)
+        outer_scales, inner_scales = self._halves(scales)
+        outer_lr, inner_lr = self._halves(lr)
         return torch.cat([self._outside.tangent(outer_scales, outer_lr), self._within.tangent(inner_scales, inner_lr)])
 
     def _halves(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,6 +134,6 @@ class Estimated(Split):
         return self._factor.whiten(self._sheared.color(weighted))
 
 
-def felt(factor: TwoParts, relative_sds: Tensor) -> Tensor:
+def effective_sds(factor: TwoParts, relative_sds: Tensor) -> Tensor:
     """How much of a change in the sds of the sparse part's conditionals reaches the Gaussian. Within t, none does."""
     return relative_sds ** (1 - factor.leverages)

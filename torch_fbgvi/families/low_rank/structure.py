@@ -16,10 +16,20 @@ from ..normal_draws import MIN_PAIRS, SPARE_PAIRS
 from ..sparse import Pattern
 from ..sparse.elimination import Round
 
-# A coordinate is global if it is coupled with one in `GLOBAL_SHARE` of the others, and with at least `GLOBAL_DEGREE`.
-GLOBAL_SHARE = 16
-GLOBAL_DEGREE = 48
-MAX_GLOBALS = 16
+
+@dataclass(frozen=True)
+class _Globals:
+    """Which coordinates are global, as a spread or a common mean is."""
+
+    share: int = 16
+    """A global coordinate is coupled with at least one in this many of the others."""
+    min_degree: int = 48
+    """It also has at least this many couplings, so that a small model's ordinary latents do not count."""
+    max_count: int = 16
+    """If more coordinates qualify than this, they are the levels of an effect, which the pattern holds as hubs."""
+
+
+_GLOBALS = _Globals()
 
 
 def with_globals_last(edges: Tensor, dim: int) -> tuple[Pattern, int] | None:
@@ -28,9 +38,9 @@ def with_globals_last(edges: Tensor, dim: int) -> tuple[Pattern, int] | None:
     It is None if its factor would not fit in memory.
     """
     degrees = edges.reshape(-1).bincount(minlength=dim)
-    is_global = degrees >= max(GLOBAL_DEGREE, dim // GLOBAL_SHARE)
+    is_global = degrees >= max(_GLOBALS.min_degree, dim // _GLOBALS.share)
     chosen = is_global.nonzero()[:, 0]
-    if not 0 < len(chosen) <= MAX_GLOBALS:  # More are the levels of an effect, which the pattern holds as hubs.
+    if not 0 < len(chosen) <= _GLOBALS.max_count:
         pattern = Pattern.of(edges, dim)
         return None if pattern is None else (pattern, 0)
 
@@ -61,7 +71,7 @@ class Structure(Family):
     couplings overlap with the low-rank part, and without those axes the sparse part need not be positive definite.
 
     Attributes:
-        pattern: Of the sparse part.
+        pattern: The pattern of the sparse part.
         num_globals: How many of its last coordinates are global.
         own_axes: Further coordinates whose axes are directions, since they lay nearly within the span of the others.
         found: The other directions, of shape (rank, d). They are zero at all those coordinates.

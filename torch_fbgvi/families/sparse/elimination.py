@@ -31,9 +31,9 @@ class _Rounds:
     slow_round: int = 12
     """A round is slow if it takes less than one in this many coordinates."""
     round_operations: int = 10**8
-    """A slow round must save so many operations on the dense block."""
+    """A slow round is taken only if it saves this many operations on the dense block, which repays its calls."""
     passes: int = 4
-    """That add to a round's independent set. Each leaves few candidates for the next."""
+    """The passes of Luby's method that choose a round's blocks. Each leaves few candidates for the next."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,9 @@ class _Batching:
     batch_entries: int = 1500
     """The calls for one batch take as long as the arithmetic on this many entries."""
     small_block: int = 4
+    """A block of up to this many coordinates is small. A call of LAPACK for it is mostly overhead."""
     many_blocks: int = 64
-    """So many small blocks are faster one coordinate at a time, where LAPACK would be called for each."""
+    """From this many small blocks on, it is faster to take one coordinate of all of them at a time."""
 
 
 ROUNDS = _Rounds()
@@ -80,9 +81,9 @@ class _Choice(NamedTuple):
     parents: Tensor
     parent_starts: Tensor
     widths: Tensor
-    """The same for its parents."""
+    """Block i has `widths[i]` entries of `parents`, from `parent_starts[i]` on."""
     is_taken: Tensor
-    """For each coordinate."""
+    """For each coordinate, whether it is in one of the blocks."""
 
 
 def eliminate(edges: Tensor, dim: int, most_entries: int) -> list[Round] | None:
@@ -115,10 +116,12 @@ def eliminate(edges: Tensor, dim: int, most_entries: int) -> list[Round] | None:
 
 def _choose_blocks(graph: _Remainder, generator: torch.Generator) -> _Choice:
     """Blocks with few parents, no two of which share an edge."""
-    rows, columns, count = graph.rows, graph.columns, len(graph.alive)
+    alive, rows, columns = graph
+    count = len(alive)
     block, leaders, sizes = _blocks(rows, columns, count, generator)
     leads_out = (block[rows] != block[columns]) & (leaders[block[rows]] == rows)
-    sources, parents = block[rows[leads_out]], columns[leads_out]
+    sources = block[rows[leads_out]]
+    parents = columns[leads_out]
     widths = sources.bincount(minlength=len(sizes))
 
     # Each block's width against its neighbours'. Among crossed effects, that takes one whole factor at once.
@@ -164,7 +167,8 @@ def _blocks(rows: Tensor, columns: Tensor, count: int, generator: torch.Generato
 
 def _independent(rows: Tensor, columns: Tensor, scores: Tensor, open_: Tensor, generator: torch.Generator) -> Tensor:
     """Luby's method: among the blocks still `open_`, take each whose score is below that of all its neighbours."""
-    count, chosen = len(scores), torch.zeros_like(open_)
+    count = len(scores)
+    chosen = torch.zeros_like(open_)
     rank = scores * count + torch.randperm(count, generator=generator, device=scores.device)
     for _ in range(ROUNDS.passes):
         live = open_[rows] & open_[columns]

@@ -62,7 +62,7 @@ class Sparse(Triangle):
         return lower.push(rows) + lower.whiten(rows) - along_diagonal
 
     def cross(self, white: Tensor, gradients: Tensor, offsets: Tensor | None = None) -> Tensor:
-        """Their number times the entries of E∇²V itself."""
+        """The entries of E∇²V itself, times the number of draws."""
         offsets = self.color(white) if offsets is None else offsets
         return len(white) * self.regress(offsets, gradients).to(white.dtype)
 
@@ -92,11 +92,15 @@ class Sparse(Triangle):
         return balanced(white, odd) if pairs else white, 1 / len(white)
 
     def training_cross(self, white: Tensor, gradients: Tensor) -> Tensor:
-        layout, dtype, result = self.family.layout, white.dtype, white.new_zeros(len(self.tensor), dtype=self._dtype)
-        white, pulled = layout.columns(white, self._dtype), self._pull(layout.columns(gradients, self._dtype))
+        layout = self.family.layout
+        dtype = white.dtype
+        result = white.new_zeros(len(self.tensor), dtype=self._dtype)
+        white = layout.columns(white, self._dtype)
+        pulled = self._pull(layout.columns(gradients, self._dtype))
         offsets = self._color(white.clone())
         for batch, root in zip(layout.batches, self.parent_roots, strict=True):
-            (own, cross), slopes = batch.split(result), batch.own(pulled).mT
+            own, cross = batch.split(result)
+            slopes = batch.own(pulled).mT
             own.copy_((batch.own(white) @ slopes).tril())
             cross.copy_(torch.linalg.solve_triangular(root, gather(offsets, batch.parents) @ slopes, upper=False))
         return result.to(dtype)
@@ -106,7 +110,8 @@ class Sparse(Triangle):
         return excess.index_add(0, self.family.layout.diagonal, -torch.ones_like(self.pivots).to(excess))
 
     def training_spectrum(self, cross: Tensor, noise: float, lr: float) -> Spectrum:
-        layout, excess = self.family.layout, -cross
+        layout = self.family.layout
+        excess = -cross
         excess[layout.diagonal] = (cross[layout.diagonal] - 1).index_fill(0, layout.idle, 0.0) / 2**0.5
         for batch in layout.batches:
             excess[batch.entries] /= 1 + noise * batch.shape[1]
@@ -120,14 +125,15 @@ class Sparse(Triangle):
 
     def recolored(self, covariance: Tensor) -> Factor:
         """Each conditional's sd is scaled."""
-        layout, flat = self.family.layout, self.tensor.clone()
+        layout = self.family.layout
+        flat = self.tensor.clone()
         scales = layout.columns(covariance.rsqrt(), flat.dtype).index_fill_(0, layout.idle, 1.0)
         for batch in layout.batches:
             flat[batch.entries].view(batch.shape).mul_(batch.own(scales).mT)
         return self.like(flat)
 
     def relative_sds(self, other: Factor) -> Tensor:
-        """Of each conditional."""
+        """The ratio of the sds of each conditional."""
         assert isinstance(other, Sparse)
         return (self.pivots / other.pivots)[self.family.layout.place[:-1]]
 

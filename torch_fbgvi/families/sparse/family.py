@@ -20,7 +20,8 @@ from .graph import Graph
 
 # Bytes that a fit holds at its peak for each entry of a block's front: factors, their inverses, secants and indices.
 BYTES_PER_ENTRY = 200
-# A trial finds a missing edge with a chance of 0.6 over the number of unknowns. So many for each miss it once in 100.
+# One trial finds a missing edge with a chance of 0.6 over the number of unknowns. With this many trials for each
+# unknown, the edge is missed once in 100 times.
 TRIALS_PER_UNKNOWN = 8
 # A whitened gradient that changes by less than this shows rounding, or a coupling that moves no sd.
 MIN_COUPLING = 0.01
@@ -63,7 +64,7 @@ class Pattern(Graph):
         )
 
     def check_memory(self, dim: int, device: torch.device) -> None:
-        """`find` has done that."""
+        """Nothing is to be checked, since `find` gives no pattern that is too large."""
 
     def independent(self, sds: Tensor) -> Sparse:
         diagonal = self.layout.columns(1 / sds, sds.dtype)[:-1, 0].index_fill_(0, self.layout.idle, 1.0)
@@ -84,7 +85,8 @@ class Pattern(Graph):
 
         Each trial moves a random set of coordinates. The gradient of one with no neighbour in it must not change.
         """
-        dim, num_edges = self.dim, self.edges.shape[1]
+        dim = self.dim
+        num_edges = self.edges.shape[1]
         if num_edges == dim * (dim - 1) // 2:
             return None
         generator = make_generator(mean.device, seed, "couplings")
@@ -105,7 +107,8 @@ class Pattern(Graph):
 
     def _missed_edges(self, probe: Probe, base: Tensor, scales: Tensor, generator: torch.Generator) -> list[Tensor]:
         """One trial for each unknown, at `base`. A coordinate that fails one is then moved alone, to find its edges."""
-        dim, unknowns = self.dim, self.regression.unknowns
+        dim = self.dim
+        unknowns = self.regression.unknowns
         one, other = self.edges
         moved = torch.rand(unknowns, dim, generator=generator, device=base.device) < 0.5 / unknowns
         jumps = 2 * scales * normal(1, dim, generator, base.dtype)[0].sign()

@@ -28,10 +28,13 @@ class Graph(Family):
         rounds: Their elimination.
     """
 
-    name, misses_correlations = "sparse", False
+    name = "sparse"
+    misses_correlations = False
 
     def __init__(self, edges: Tensor, dim: int, rounds: list[Round]) -> None:
-        self.edges, self.dim, self.rounds = edges, dim, rounds
+        self.edges = edges
+        self.dim = dim
+        self.rounds = rounds
         self._elsewhere: dict[torch.device, Graph] = {}
 
     @cached_property
@@ -63,7 +66,8 @@ class Graph(Family):
         return unknowns + max(SPARE_PAIRS, unknowns // 4)
 
     def least_pairs(self, dim: int) -> int:
-        return max(MIN_PAIRS, (1 + self.coupled) * self.regression_draws)
+        copies = 2 if self.coupled else 1
+        return max(MIN_PAIRS, copies * self.regression_draws)
 
     def equals(self, other: Family) -> bool:
         """Whether `other` has the same edges and the same elimination."""

@@ -23,7 +23,7 @@ _ROOT_2 = math.sqrt(2)
 
 
 class Factorization(NamedTuple):
-    """Of a matrix that need not be positive definite."""
+    """The Cholesky factor of a matrix that need not be positive definite, with its pivots repaired."""
 
     entries: Tensor
     whitened_pivots: Tensor
@@ -80,7 +80,9 @@ class Pivots(Spectrum):
     """
 
     def __init__(self, factor: Triangle, hessian: Tensor | None = None, excess: Tensor | None = None) -> None:
-        self._factor, self._layout, self._hessian = factor, factor.family.layout, hessian
+        self._factor = factor
+        self._layout = factor.family.layout
+        self._hessian = hessian
         if excess is not None:
             self.excess = excess
 
@@ -114,12 +116,14 @@ class Pivots(Spectrum):
     @cached_property
     def _shear(self) -> Tensor:
         """The change of C, at a fixed diagonal, for a step size of one."""
-        factor, flat = self._factor, self._factor.pivots.new_zeros(self._layout.size)
+        factor = self._factor
         if self._hessian is not None:
             values = self._by_place
             return self._by_column(self.target.tensor, values.sqrt()) - self._by_column(factor.tensor, values)
+        flat = factor.pivots.new_zeros(self._layout.size)
         for batch, block, root in zip(self._layout.batches, factor.blocks, factor.parent_roots, strict=True):
-            (own, cross), (among, towards) = batch.split(flat), batch.split(self.excess)
+            own, cross = batch.split(flat)
+            among, towards = batch.split(self.excess)
             if cross.shape[1]:
                 cross -= torch.linalg.solve_triangular(root.mT, towards, upper=True)
             if own.shape[1] > 1:
@@ -129,9 +133,11 @@ class Pivots(Spectrum):
 
     @cached_property
     def excess(self) -> Tensor:
-        factor, flat = self._factor, torch.zeros_like(self._shear)
+        factor = self._factor
+        flat = torch.zeros_like(self._shear)
         for batch, block, root in zip(self._layout.batches, factor.blocks, factor.parent_roots, strict=True):
-            (among, towards), (own, cross) = batch.split(flat), batch.split(self._shear)
+            among, towards = batch.split(flat)
+            own, cross = batch.split(self._shear)
             if own.shape[1] > 1:
                 among -= torch.linalg.solve_triangular(block.own, own, upper=False).tril_(-1)
                 cross = cross + block.cross @ among

@@ -7,6 +7,7 @@ A coordinate with many neighbours waits until most of them have had their turn, 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -15,24 +16,35 @@ from torch import Tensor
 from ...basics.ragged import alike, padded, starts_of
 from .storage import Layout, add_scattered, gather, parts
 
-# Nested groups need a turn for each level.
-MAX_TURNS = 8
-# Errors pass from one turn to the next, and grow. One more turn must save this factor in unknowns.
-TURN_COST = 1.2
-# Unknowns that the least set of draws has room for anyway.
-FREE_UNKNOWNS = 8
-# With no more unknowns than those, and no more turns than this, no better plan is sought.
-FEW_TURNS = 3
+
+@dataclass(frozen=True)
+class _Planning:
+    """How the rows are divided into turns. More turns mean fewer unknowns in a row, and so fewer draws."""
+
+    max_turns: int = 8
+    """No plan has more turns than this. Nested groups need one for each level."""
+    turn_cost: float = 1.2
+    """One more turn must save this factor in unknowns, since errors pass from one turn to the next, and grow."""
+    free_unknowns: int = 8
+    """The least set of draws has room for this many unknowns anyway, so no plan aims at fewer."""
+    few_turns: int = 3
+    """A plan with only the free unknowns and at most this many turns is taken without looking for a better one."""
+
+
+_PLANNING = _Planning()
 
 
 class _Rows(NamedTuple):
+    """B rows of E∇²V that are regressed in one call."""
+
     places: Tensor
-    """(B,)."""
+    """The place of each row, of shape (B,)."""
     unknowns: Tensor
-    """(B, u): the neighbours whose turn has not passed, and the row's own place."""
+    """The places of the neighbours whose turn has not passed, and the row's own, of shape (B, u)."""
     entries: Tensor
+    """Where each unknown goes in the result."""
     shares: Tensor
-    """A half for an entry that both its rows estimate."""
+    """The weight of each estimate, which is a half for an entry that both its rows estimate."""
     later: Tensor | None
     """Which unknowns have their turn later, if any."""
 
@@ -62,7 +74,9 @@ class Regression:
             due = (turn == now).nonzero()[:, 0]
             for own in (due[group] for group in alike(counts[due])):
                 others = padded(columns, starts[own], counts[own], dim)
-                places, unknowns, later = layout.place[own], layout.place[others], turn[others] > now
+                places = layout.place[own]
+                unknowns = layout.place[others]
+                later = turn[others] > now
                 shares = torch.where(later | (others == own[:, None]), 1.0, 0.5)
                 entries = layout.entry(places[:, None], unknowns)
                 self._plan.append(_Rows(places, unknowns, entries, shares, later if later.any() else None))
@@ -93,15 +107,16 @@ def _cheapest_turns(rows: Tensor, columns: Tensor, dim: int) -> Tensor:
     """The turn of each coordinate, for the best balance between few unknowns in a row and few turns."""
     best_turns = torch.arange(dim, device=rows.device)
     least_cost = math.inf
-    allowed = FREE_UNKNOWNS
-    while allowed * TURN_COST < least_cost and allowed < 2 * dim + FREE_UNKNOWNS:
+    allowed = _PLANNING.free_unknowns
+    while allowed * _PLANNING.turn_cost < least_cost and allowed < 2 * dim + _PLANNING.free_unknowns:
         turns = _turns(rows, columns, dim, allowed)
         if turns is not None:
             num_turns = int(turns.max()) + 1
-            cost = allowed * TURN_COST**num_turns
+            cost = allowed * _PLANNING.turn_cost**num_turns
             if cost < least_cost:
-                least_cost, best_turns = cost, turns
-            if allowed == FREE_UNKNOWNS and num_turns <= FEW_TURNS:
+                least_cost = cost
+                best_turns = turns
+            if allowed == _PLANNING.free_unknowns and num_turns <= _PLANNING.few_turns:
                 break
         allowed = math.ceil(1.2 * allowed)
     return best_turns
@@ -109,8 +124,8 @@ def _cheapest_turns(rows: Tensor, columns: Tensor, dim: int) -> Tensor:
 
 def _turns(rows: Tensor, columns: Tensor, dim: int, allowed: int) -> Tensor | None:
     """When each coordinate is down to `allowed` unknowns, or None if some never are."""
-    turn = rows.new_full((dim,), MAX_TURNS)
-    for now in range(MAX_TURNS):
+    turn = rows.new_full((dim,), _PLANNING.max_turns)
+    for now in range(_PLANNING.max_turns):
         turn = turn.masked_fill((rows.bincount(minlength=dim) <= allowed) & (turn > now), now)
         waiting = (turn[rows] > now) & (turn[columns] > now)
         rows, columns = rows[waiting], columns[waiting]
