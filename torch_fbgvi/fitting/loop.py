@@ -22,7 +22,7 @@ from ..solvers.base import Iterate, Outcome, Solver, Step
 from ..solvers.measurement import measure
 from ..solvers.modes import Mode, Survey, better_mode, survey
 
-# Nats within which the ELBO on a first set of draws cannot rank two optima.
+# The ELBO on a first set of draws is too noisy to rank two optima that are within this many nats of each other.
 CLOSE_CALL = 3.0
 
 _RUNNING = Outcome("running", "It had not finished when this snapshot was taken.")
@@ -33,20 +33,27 @@ _STOPPED = Outcome("stopped", "The callback stopped it. Continue with fit(potent
 
 @dataclass
 class Loop:
-    """One run of a solver. `settings` are the options that a resumed run must share with its checkpoint."""
+    """One run of a solver.
+
+    Attributes:
+        method: The name that the progress bar and the result show.
+        settings: The options that a resumed run must share with its checkpoint.
+        record: Whether to measure the ELBO and the gradient's norm apart from the steps, for the history.
+        verifies: False if the result is only a start for work that will check the shortcuts itself.
+        history: The steps so far, with those of any checkpoint that was taken over.
+    """
 
     potential: Potential
     method: str
     settings: dict[str, Any]
     max_steps: int
     progress: bool
-    record: bool
-    callback: Callable[[Result], Any] | None
-    checkpoint: PathLike | None
-    checkpoint_every: int
-    clock: Clock
+    record: bool = False
+    callback: Callable[[Result], Any] | None = None
+    checkpoint: PathLike | None = None
+    checkpoint_every: int = 1
+    clock: Clock = field(default_factory=Clock)
     verifies: bool = True
-    """False if the result is only a start for work that will check the shortcuts itself."""
     history: list[Step] = field(default_factory=list)
     _warned: bool = False
     _survey: Survey | None = None
@@ -61,7 +68,8 @@ class Loop:
                 f"{os.fspath(self.checkpoint)!r} is a saved posterior, not a checkpoint. Load it and pass it as init=."
             )
         for name, value in self.settings.items():
-            if not (name == "seed" and value is None):
+            takes_the_saved_seed = name == "seed" and value is None
+            if not takes_the_saved_seed:
                 _check_setting(name, saved["settings"].get(name), value)
         self.settings = saved["settings"]
         self.history = result.history
@@ -116,7 +124,7 @@ class Loop:
         return parameters.at(parameters.values(values))
 
     def _steps(self) -> Outcome | None:
-        """None if the budget of steps ran out."""
+        """Step until something ends the run, and return the outcome. It is None if the budget of steps ran out."""
         total = self.max_steps if self.settings["lr"] is not None else None
         with _progress_bar(self.progress, self.method, len(self.history), total) as show:
             while self._solver.outcome is None and len(self.history) < self.max_steps:
@@ -125,7 +133,7 @@ class Loop:
                 was_located = self._solver.located
                 self.history.append(self._step(self._solver))
                 if self._restart is not None:
-                    self._look_further(self._restart, just_located=self._solver.located and not was_located)
+                    self._seek_better_optimum(self._restart, was_located)
                 show(self.history[-1])
                 if len(self.history) % self.checkpoint_every == 0:
                     self._save(self._solver, _RUNNING)
@@ -139,22 +147,30 @@ class Loop:
         with self.potential.paused():
             return _is_true(self.callback(self._result(self._solver, _RUNNING)))
 
-    def _look_further(self, restart: Callable[[Iterate], Solver], just_located: bool) -> None:
-        """Search as soon as an optimum is located, before polishing it. Close calls wait for the final ELBO."""
+    def _seek_better_optimum(self, restart: Callable[[Iterate], Solver], was_located: bool) -> None:
+        """Survey the other optima if that is due, and go on with a new solver from any that is better.
+
+        It is due twice. The first time is as soon as an optimum is located, which saves polishing a poor one. The
+        second is at the end, when the ELBO is exact enough to decide a close call.
+        """
         outcome = self._solver.outcome
-        is_due = just_located if outcome is None else outcome.at_rest
-        if not is_due:
+        is_newly_located = outcome is None and self._solver.located and not was_located
+        is_at_rest = outcome is not None and outcome.at_rest
+        if not (is_newly_located or is_at_rest):
             return
         potential = self.potential
         seed = self.settings["seed"]
         mean, factor, values = self._solver.iterate
-        was_searched = outcome is not None and outcome.status == "converged"
+        # A converged fit is still where it was first surveyed. Any other may have wandered, and is surveyed again.
+        keeps_survey = outcome is not None and outcome.status == "converged"
         with self._parameters_at(values):
-            # A resumed run has lost its survey. An unbroken one has counted those gradients in an earlier step.
-            kept = (self._survey or survey(potential, mean, factor, seed, self.clock)) if was_searched else None
+            if keeps_survey and self._survey is None:
+                # A resumed run has lost its survey. Its history has counted those gradients already.
+                self._survey = survey(potential, mean, factor, seed, self.clock)
             gradients_before = potential.num_gradients
-            self._survey = kept or survey(potential, mean, factor, seed, self.clock)
-            margin = CLOSE_CALL if outcome is None else 0.0
+            if self._survey is None or not keeps_survey:
+                self._survey = survey(potential, mean, factor, seed, self.clock)
+            margin = CLOSE_CALL if is_newly_located else 0.0
             own = Mode(mean, factor, self._solver.elbo() + margin)
             better = better_mode(potential, own, self._survey, seed, self.clock)
         last = self.history[-1]
@@ -184,14 +200,16 @@ class Loop:
         return Result(mean, factor.canonical(), parameters, self.method, *outcome, elbo, list(self.history))
 
     def _save(self, solver: Solver, outcome: Outcome) -> None:
-        if self.checkpoint is not None:
-            saved = {"settings": self.settings, "solver": solver.state_dict()}
-            try:
-                files.write(self.checkpoint, self._result(solver, outcome), self.potential, saved)
-            except (OSError, InputError) as error:
-                if not self._warned:
-                    self._warned = True
-                    warn(f"A checkpoint could not be written, and the fit goes on without it: {error}")
+        """Write the checkpoint, if there is one. A failure is worth one warning, and not the loss of the fit."""
+        if self.checkpoint is None:
+            return
+        saved = {"settings": self.settings, "solver": solver.state_dict()}
+        try:
+            files.write(self.checkpoint, self._result(solver, outcome), self.potential, saved)
+        except (OSError, InputError) as error:
+            if not self._warned:
+                self._warned = True
+                warn(f"A checkpoint could not be written, and the fit goes on without it: {error}")
 
 
 @contextmanager
@@ -211,7 +229,8 @@ def _progress_bar(shown: bool, name: str, done: int, total: int | None) -> Itera
 
 def _is_true(answer: Any) -> bool:
     """Whether a callback returned True, be it Python's, torch's or NumPy's. Any other value is not an answer."""
-    return answer is True or ("bool" in str(getattr(answer, "dtype", "")) and answer.reshape(-1).tolist() == [True])
+    is_boolean_array = "bool" in str(getattr(answer, "dtype", ""))
+    return answer is True or (is_boolean_array and answer.reshape(-1).tolist() == [True])
 
 
 def _check_setting(name: str, saved: Any, now: Any) -> None:

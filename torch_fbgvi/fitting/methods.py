@@ -28,9 +28,9 @@ from ..solvers.laplace import find_mode
 from ..solvers.measurement import measure
 from .loop import Loop
 
-# A fifth of the 0.1 sd at which a fit would be called wrong, since the error is itself an estimate.
+# The default tolerance. It is a fifth of the 0.1 sd at which a fit is wrong, since the error is itself an estimate.
 TOLERANCE = 0.02
-# Well-posed fits take 10 to 100 steps. Those that have not settled by now seldom do.
+# The default budget of steps. Well-posed fits take 10 to 100, and those that have not settled by now seldom do.
 MAX_STEPS = 1000
 # The starting sd of a preconditioned run at a fixed step size. The paper's algorithms start at one.
 PRECONDITIONED_START_SD = 0.1
@@ -127,7 +127,9 @@ def bwgd(
     It takes exactly `max_steps` steps of size `lr`. ``Exact()`` gives the deterministic method, and ``Hessian()``
     the stochastic one. The arguments are those of `fit`.
     """
-    method = _Method("bwgd", check_positive("lr", lr), estimator, init, learn_params)
+    method = _Method(
+        rule="bwgd", lr=check_positive("lr", lr), estimator=estimator, init=init, learn_params=learn_params
+    )
     return method.run(check_potential(potential), seed, max_steps, progress, record, callback)
 
 
@@ -163,7 +165,7 @@ def laplace(potential: Potential, *, max_steps: int = 200, learn_params: bool = 
 
 @dataclass
 class _Method:
-    """The options that decide the steps."""
+    """The options that decide the steps. `rule` is "preconditioned", "plain" or "bwgd", and the others are `fit`'s."""
 
     rule: str
     lr: float | None
@@ -203,14 +205,12 @@ class _Method:
         checkpoint_every: int = 1,
         resume: bool = False,
     ) -> Posterior:
+        """Run the method, with the options of `fit` that belong to the loop."""
         check_count("max_steps", max_steps)
         check_count("checkpoint_every", checkpoint_every)
         if not (callback is None or callable(callback)):
             raise InputError(f"callback must be a function of the current posterior, but got {callback!r:.80}.")
-        settings = {name: getattr(self, name) for name in ("rule", "lr", "learn_params", "tolerance", "max_draws")}
-        settings.update(estimator=self._describe_estimator(), seed=None if seed is None else resolve_seed(seed))
-        if self.rank is not None:
-            settings["rank"] = self.rank
+        settings = self._settings(seed)
         name = "BWGD" if self.rule == "bwgd" else "FB-GVI"
         on_step = None if callback is None else lambda result: callback(Posterior(potential, result))
 
@@ -229,11 +229,12 @@ class _Method:
     def _run(self, loop: Loop, state: dict[str, Any] | None) -> Result:
         """Choose the family and the solver, and run it from the start or from the `state` of a checkpoint."""
         potential = loop.potential
+        option = self.family if state is None else families.option_to_resume(self.family, loop.settings["family"])
         family = families.choose(
-            self.family if state is None else families.option_to_resume(self.family, loop.settings["family"]),
+            option,
             potential,
-            self.gaussian and self.gaussian._root.family,
-            plain=self.lr is not None or self.estimator not in (None, Stein()),
+            like=None if self.gaussian is None else self.gaussian._root.family,
+            plain=self._takes_fixed_steps,
             rank=loop.settings.get("rank"),
         )
         loop.set_family(family.name)
@@ -241,20 +242,40 @@ class _Method:
         solver = self._solver(potential, family, loop.settings["seed"], adaptive)
         if state is not None:
             solver.load_state_dict(state)
-        may_move_to_another_mode = self.init is None and isinstance(solver, AdaptiveSolver)
+        may_move_to_another_mode = self.init is None and not self._takes_fixed_steps
         return loop.run(solver, restart=adaptive if may_move_to_another_mode else None)
+
+    @property
+    def _takes_fixed_steps(self) -> bool:
+        """Whether the options rule out the default solver, which chooses its own step sizes and draws."""
+        return self.lr is not None or self.estimator not in (None, Stein())
+
+    def _settings(self, seed: int | None) -> dict[str, Any]:
+        """The options that a resumed run must share with its checkpoint."""
+        settings = {
+            "rule": self.rule,
+            "lr": self.lr,
+            "learn_params": self.learn_params,
+            "tolerance": self.tolerance,
+            "max_draws": self.max_draws,
+            "estimator": self._describe_estimator(),
+            "seed": None if seed is None else resolve_seed(seed),
+        }
+        if self.rank is not None:
+            settings["rank"] = self.rank
+        return settings
 
     def _describe_estimator(self) -> str:
         estimator = self.estimator or Stein()
-        numbers = {name: value for name, value in vars(estimator).items() if isinstance(value, (int, float))}
-        return f"{type(estimator).__name__}({', '.join(f'{name}={value}' for name, value in numbers.items())})"
+        numbers = [f"{name}={value}" for name, value in vars(estimator).items() if isinstance(value, (int, float))]
+        return f"{type(estimator).__name__}({', '.join(numbers)})"
 
     def _adaptive(self, potential: Potential, family: Family, seed: int, start: Iterate | None) -> Solver:
         return AdaptiveSolver(potential, start, family, self.learn_params, self.tolerance, self.max_draws, seed)
 
     def _solver(self, potential: Potential, family: Family, seed: int, adaptive: Callable[..., Solver]) -> Solver:
         start = self._warm_start(potential)
-        if self.lr is None and self.estimator in (None, Stein()):
+        if not self._takes_fixed_steps:
             return adaptive(start)
         _refuse_parameters(potential, self.learn_params)
         if start is None:
@@ -296,13 +317,14 @@ def _refuse_parameters(potential: Potential, learn_params: bool) -> None:
 
 @ordinary_modes()
 def _finish(potential: Potential, job: Callable[[Potential], Result]) -> Posterior:
-    """Run `job`. Only one that returns may change the model's parameters."""
+    """Run `job` and wrap its result. The model's parameters change only if the job returns."""
 
     def whole_job(potential: Potential) -> Result:
         with potential.parameters.at({}):
             result = job(potential)
-        # Taken now, so that one rank can save alone later.
-        return result._replace(fingerprint=files.fingerprint(result, potential)) if potential.collective else result
+        if potential.collective:  # The fingerprint needs all ranks. Taking it now lets one rank save alone later.
+            result = result._replace(fingerprint=files.fingerprint(result, potential))
+        return result
 
     potential.check_context()
     posterior = Posterior(potential, potential.run_together(whole_job))

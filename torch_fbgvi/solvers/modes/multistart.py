@@ -24,25 +24,28 @@ from ...potentials.base import Potential
 
 
 @dataclass(frozen=True)
-class _Search:
+class _Multistart:
+    """When a start stops descending, and how it steps."""
+
     max_calls: int = 150
-    """The most calls of the model, for a start that has come within reach of the fit's height."""
+    """No start gets more calls of the model than this. One that needs more is reported as not settled."""
     within_reach: float = 15.0
-    """Nats below the fit's own optimum at which another may still hold mass, by being wider."""
-    home: float = 3.0
-    """A start that is this near the fit's own optimum in every whitened coordinate has come back."""
-    predicted: float = 0.1
-    """A start will come back if the fit predicts V and its gradient there to this relative error."""
-    settled: float = 0.1
-    """A start has settled when no entry of its whitened gradient is larger."""
-    stuck: float = 1e-6
-    """A start gives up when its line search has shrunk the step by this factor."""
+    """An optimum this many nats below the fit's own may still hold mass, by being wider."""
+    same_optimum: float = 3.0
+    """A start has come back to the fit's own optimum if it is within this many sds in every whitened coordinate."""
+    prediction_error: float = 0.1
+    """A start is sure to come back if the fit predicts V and its gradient there to this relative error."""
+    settled_gradient: float = 0.1
+    """A start has settled when no entry of its whitened gradient is larger. A fit from there does the rest."""
+    min_length: float = 1e-6
+    """A start gives up when its line search has shrunk the step by this factor, as it does at a wall."""
     sufficient_decrease: float = 1e-4
-    """Armijo's constant."""
+    """A step must gain this share of what its slope promises. It is the usual constant of Armijo's condition."""
     num_secants: int = 4
+    """The memory of L-BFGS. It is short, since the curvature changes along so long a way."""
 
 
-SEARCH = _Search()
+MULTISTART = _Multistart()
 
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From whitened points of shape (n, d) to values and gradients."""
@@ -62,6 +65,32 @@ def search(
 ) -> Ends:
     """Descend from `count` starts. After `patience` calls, only those go on that are within reach of the fit."""
     generator = make_generator(mean.device, "search", seed, count)
+    objective = _smoothed_potential(potential, mean, factor, generator)
+    starts = torch.cat([mean[None], _dispersed_starts(potential, mean, count, generator)])
+    descents = _Descents(objective, factor.whiten(starts - mean))
+    end_points = []
+    end_is_settled = []
+    for call in range(1, MULTISTART.max_calls + 1):
+        clock.check()
+        descents.step()
+        is_elsewhere = descents.are_elsewhere()
+        is_settled = descents.are_settled()
+        goes_on = is_elsewhere & ~is_settled & descents.can_move() & (call < MULTISTART.max_calls)
+        if call >= patience:
+            goes_on &= descents.are_within_reach()
+        has_ended = is_elsewhere & ~goes_on
+        goes_on[0] = True  # The others are compared with the fit's own row.
+        if not goes_on.all():
+            end_points.append(descents.white[has_ended])
+            end_is_settled.append(is_settled[has_ended])
+            descents.keep(goes_on)
+        if len(descents.white) == 1:
+            break
+    return Ends(mean + factor.color(torch.cat(end_points)), torch.cat(end_is_settled))
+
+
+def _smoothed_potential(potential: Potential, mean: Tensor, factor: Factor, generator: torch.Generator) -> Objective:
+    """The average of V at one antithetic pair of offsets, in the coordinates that whiten the fit."""
     offset = factor.color(normal(1, len(mean), generator, mean.dtype).sign())
 
     def value_and_gradient(points: Tensor) -> Tensor:
@@ -69,59 +98,51 @@ def search(
 
     def objective(white: Tensor) -> tuple[Tensor, Tensor]:
         centres = mean + factor.color(white)
-        found = far_out(potential, value_and_gradient, torch.cat([centres + offset, centres - offset]), mean)
-        average = found.view(2, len(white), -1).mean(0)
-        return average[:, 0], factor.pull(average[:, 1:].nan_to_num(0.0, 0.0, 0.0))
+        points = torch.cat([centres + offset, centres - offset])
+        average = evaluate_far_out(potential, value_and_gradient, points, mean).view(2, len(white), -1).mean(0)
+        values = average[:, 0]
+        gradients = average[:, 1:].nan_to_num(0.0, 0.0, 0.0)
+        return values, factor.pull(gradients)
 
-    starts = torch.cat([mean[None], _dispersed(potential, mean, count, generator)])
-    descents = _Descents(objective, factor.whiten(starts - mean))
-    ended = []
-    for call in range(1, SEARCH.max_calls + 1):
-        clock.check()
-        descents.step()
-        elsewhere = descents.are_elsewhere()
-        settled = descents.gradients.abs().amax(1) < SEARCH.settled
-        going = elsewhere & ~settled & (descents.lengths > SEARCH.stuck) & (call < SEARCH.max_calls)
-        if call >= patience:
-            going &= descents.values - descents.values[0] < SEARCH.within_reach + math.sqrt(len(mean))
-        finished = elsewhere & ~going
-        going[0] = True
-        if not going.all():
-            ended.append((descents.white[finished], settled[finished]))
-            descents.keep(going)
-        if len(descents.white) == 1:
-            break
-    white, settled = (torch.cat(parts) for parts in zip(*ended, strict=True))
-    return Ends(mean + factor.color(white), settled)
+    return objective
 
 
-def _dispersed(potential: Potential, mean: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Starts around the potential's own, of four kinds in turn.
+def _dispersed_starts(potential: Potential, mean: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """`count` starts, which are of four kinds in turn.
 
-    The first kind is unit noise. The second is noise at the scale on which the fit moved each site. The third is the
-    same, but keeps a random half of the fit's coordinates. The fourth keeps half too, and negates the others.
+    - Near: the potential's own start plus unit noise.
+    - Far: that start plus noise at the scale on which the fit has moved each site.
+    - Mixed: a random half of the fit's coordinates, and a far start in the others.
+    - Mirrored: a random half of the fit's coordinates, and the negatives of the others.
     """
+    kinds = torch.arange(count, device=mean.device)[:, None] % 4
+    is_near, _, is_mixed, is_mirrored = (kinds == kind for kind in range(4))
     start = potential.start.to(mean)
-    moved = mean - start
-    by_site = moved.split(potential.layout.sizes)
-    reach = torch.cat([part.square().mean().sqrt().clamp(min=1.0).expand(len(part)) for part in by_site])
-    kind = torch.arange(count, device=mean.device)[:, None] % 4
-    noise = normal(count, len(mean), generator, mean.dtype) * torch.where(kind == 0, 1.0, 1.5 * reach)
-    fresh = torch.where(kind == 3, -mean - start, noise)
-    kept = (kind >= 2) & (torch.rand(noise.shape, generator=generator, device=mean.device) < 0.5)
-    return start + torch.where(kept, moved, fresh)
+    to_the_fit = mean - start
+    by_site = to_the_fit.split(potential.layout.sizes)
+    site_scales = torch.cat([part.square().mean().sqrt().clamp(min=1.0).expand(len(part)) for part in by_site])
+    noise = normal(count, len(mean), generator, mean.dtype) * torch.where(is_near, 1.0, 1.5 * site_scales)
+    offsets = torch.where(is_mirrored, -mean - start, noise)
+    is_in_the_half = torch.rand(noise.shape, generator=generator, device=mean.device) < 0.5
+    keeps_the_fit = (is_mixed | is_mirrored) & is_in_the_half
+    return start + torch.where(keeps_the_fit, to_the_fit, offsets)
 
 
-def far_out(potential: Potential, evaluate: Callable[[Tensor], Tensor], points: Tensor, home: Tensor) -> Tensor:
-    """`evaluate` of `points`, a row for each. Where the model raises anything, but works at `home`, the row is ∞."""
+def evaluate_far_out(
+    potential: Potential, evaluate: Callable[[Tensor], Tensor], points: Tensor, safe_point: Tensor
+) -> Tensor:
+    """`evaluate` of `points`, a row for each. The row is ∞ where the model raises, if it works at `safe_point`.
+
+    Far from the posterior a model may raise anything. The points at which it does are found by halving the batch.
+    """
     if potential.collective:  # The other ranks have raised too.
         return evaluate(points)
     found = try_out(lambda: evaluate(points))
     if not isinstance(found, Exception):
         return found
     if len(points) == 1:
-        return torch.full_like(evaluate(home[None]), math.inf)
-    return torch.cat([far_out(potential, evaluate, half, home) for half in points.tensor_split(2)])
+        return torch.full_like(evaluate(safe_point[None]), math.inf)
+    return torch.cat([evaluate_far_out(potential, evaluate, half, safe_point) for half in points.tensor_split(2)])
 
 
 class _Descents:
@@ -152,10 +173,11 @@ class _Descents:
         values, gradients = self._objective(trial)
         slope = torch.linalg.vecdot(self.gradients, step)
         rise = values - self.values
-        accepted = rise <= SEARCH.sufficient_decrease * slope
-        curved = self._learn_curvature(step, gradients - self.gradients, accepted)
+        accepted = rise <= MULTISTART.sufficient_decrease * slope
+        met_curvature = self._learn_curvature(step, gradients - self.gradients, accepted)
 
-        longer = torch.where(curved, (4 * self.lengths).clamp(max=1.0), 3 * self.lengths)
+        # Without positive curvature, L-BFGS does not know how long its step should be, so that may grow beyond one.
+        longer = torch.where(met_curvature, (4 * self.lengths).clamp(max=1.0), 3 * self.lengths)
         parabola_minimum = (-slope / (2 * (rise - slope))).nan_to_num_(0.0).clamp_(0.1, 0.5)
         self.lengths = torch.where(accepted, longer, self.lengths * parabola_minimum)
         self.white = torch.where(accepted[:, None], trial, self.white)
@@ -168,8 +190,22 @@ class _Descents:
         squared_distances = torch.linalg.vecdot(offsets, offsets)
         value_errors = (2 * (self.values - self.values[0]) - squared_distances).abs()
         gradient_errors = (self.gradients - offsets).square().sum(1)
-        predicted = torch.maximum(value_errors, gradient_errors) < SEARCH.predicted * squared_distances
-        return (offsets.abs().amax(1) > SEARCH.home) & ~predicted & self.values.isfinite()
+        is_predicted = torch.maximum(value_errors, gradient_errors) < MULTISTART.prediction_error * squared_distances
+        is_apart = offsets.abs().amax(1) > MULTISTART.same_optimum
+        return is_apart & ~is_predicted & self.values.isfinite()
+
+    def are_settled(self) -> Tensor:
+        """Whether each row is at an optimum."""
+        return self.gradients.abs().amax(1) < MULTISTART.settled_gradient
+
+    def can_move(self) -> Tensor:
+        """Whether the line search of each row still has a step worth trying."""
+        return self.lengths > MULTISTART.min_length
+
+    def are_within_reach(self) -> Tensor:
+        """Whether each row is nearly as low as the fit. One pair of offsets leaves a noise of about √d in that."""
+        dim = self.white.shape[1]
+        return self.values - self.values[0] < MULTISTART.within_reach + math.sqrt(dim)
 
     def keep(self, rows: Tensor) -> None:
         """Drop all rows but those of a mask."""
@@ -186,7 +222,7 @@ class _Descents:
         curved = accepted & (curvature > 0)
         weight = torch.where(curved, curvature.rsqrt(), 0.0)[:, None]
         self._secants.append(((step * weight).nan_to_num_(), (change * weight).nan_to_num_()))
-        del self._secants[: -SEARCH.num_secants]
+        del self._secants[: -MULTISTART.num_secants]
         self._inverse_curvatures = torch.where(curved, curvature / change.square().sum(1), self._inverse_curvatures)
         return curved
 
