@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from torch_fbgvi.solvers.stopping import Reading, Record, StopRule
+from torch_fbgvi.solvers.adaptive.stopping import Reading, Record, StopRule
 
 RULE = StopRule(tolerance=0.02, max_pairs=10_000)
 FIRST, LATER = Record(100), Record(300, previous_pairs=100)
@@ -19,9 +19,11 @@ def test_the_error_is_the_larger_sets_share_of_the_gap():
 
 
 def test_a_short_step_is_enough_only_for_a_nearly_gaussian_target():
-    assert RULE.arrived(FIRST, Reading(0.005, 0.005, spread=0.01))
-    assert not RULE.arrived(FIRST, Reading(0.005, 0.005, spread=1.0))
-    assert not StopRule(0.02, 10_000, blind=True).arrived(FIRST, Reading(0.005, 0.005, spread=0.01))
+    assert RULE.arrived(FIRST, Reading(0.005, 0.005, log_weight_sd=0.01))
+    assert not RULE.arrived(FIRST, Reading(0.005, 0.005, log_weight_sd=1.0))
+    assert not StopRule(0.02, 10_000, misses_correlations=True).arrived(
+        FIRST, Reading(0.005, 0.005, log_weight_sd=0.01)
+    )
 
 
 def test_descent_is_no_more_exact_than_its_draws():
@@ -30,9 +32,9 @@ def test_descent_is_no_more_exact_than_its_draws():
 
 
 def test_a_chance_agreement_is_not_believed():
-    noisy, now = LATER._replace(previous_error=0.3, flatness=10.0), Reading(0.0, 0.0, spread=1.0)
+    noisy, now = LATER._replace(previous_error=0.3, flatness=10.0), Reading(0.0, 0.0, log_weight_sd=1.0)
     assert RULE.believed_error(noisy, now, 0.001, 1.0) > RULE.tolerance
-    assert RULE.believed_error(noisy, now._replace(spread=0.0), 0.001, 1.0) == 0.001
+    assert RULE.believed_error(noisy, now._replace(log_weight_sd=0.0), 0.001, 1.0) == 0.001
 
 
 def test_sets_grow_with_the_error_up_to_the_limit():
@@ -53,5 +55,5 @@ def test_only_repeated_stalls_far_from_the_optimum_end_a_fit():
 
 def test_gains_within_rounding_are_no_progress():
     now, objectives = Reading(1.0, 1.0, 1.0), [100 - 1e-3 * step for step in range(10)]
-    assert RULE.progressing(FIRST, now, objectives, noise=1e-6)
-    assert not RULE.progressing(FIRST, now, objectives, noise=0.1)
+    assert RULE.progressing(FIRST, now, objectives, rounding=1e-6)
+    assert not RULE.progressing(FIRST, now, objectives, rounding=0.1)

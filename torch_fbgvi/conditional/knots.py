@@ -19,7 +19,7 @@ from ..families.low_rank.structure import with_globals_last
 from ..families.sparse import Pattern, Sparse
 from ..families.sparse.elimination import Round
 from ..solvers.base import Iterate
-from ..solvers.descent import Descent, Search
+from ..solvers.descent import Descent, DescentState
 from ..solvers.parameter_metric import initial_metric
 from .extrapolation import polynomial_on_line
 
@@ -142,7 +142,7 @@ class ConditionalFits:
         """None if the density is not finite there."""
         descent = Descent(Held(self.target, self.free, anchor), self._pairs)
         nothing = mean.new_zeros(0)
-        search: Search | None = Search(Iterate(mean, factor, nothing), initial_metric(nothing))
+        search: DescentState | None = DescentState(Iterate(mean, factor, nothing), initial_metric(nothing))
         for step in range(most_steps):
             self._clock.check()
             assert search is not None

@@ -44,6 +44,7 @@ class Cubature(Estimator):
         return Expectations(weights @ values, weights @ gradients, root.curvature(cross))
 
     def _rule(self, mean: Tensor) -> tuple[Tensor, Tensor]:
+        """The whitened points, of shape (n, d), and their weights."""
         dim = len(mean)
         if self.order is None:
             axes = mean.new_full((dim,), math.sqrt(dim)).diag()
@@ -53,10 +54,10 @@ class Cubature(Estimator):
                 f"Cubature(order={self.order}) in {dim} dimensions needs more than {MAX_GRID_POINTS:,} points. "
                 "Lower the order, or use Cubature() or the default estimator."
             )
-        nodes, weights = (
-            torch.cartesian_prod(*[x] * dim).reshape(-1, dim) for x in gauss_hermite(self.order, mean.device)
-        )
-        return nodes.to(mean), weights.prod(1).to(mean)
+        nodes, weights = gauss_hermite(self.order, mean.device)
+        grid_nodes = torch.cartesian_prod(*[nodes] * dim).reshape(-1, dim)
+        grid_weights = torch.cartesian_prod(*[weights] * dim).reshape(-1, dim).prod(1)
+        return grid_nodes.to(mean), grid_weights.to(mean)
 
 
 @dataclass(frozen=True)
@@ -79,17 +80,16 @@ class Exact(Estimator):
                     "This potential has no closed-form expectations. Pass them as Exact(function), or use Cubature()."
                 )
             return potential.expectations(mean, factor)
-        own = from_plain(factor)
-        root = own.scale_tril().to(potential.dtype)
+        root = from_plain(factor)
+        scale_tril = root.scale_tril().to(potential.dtype)
+        returned = self.function(mean.to(scale_tril), scale_tril @ scale_tril.mT)
+        found = [torch.as_tensor(x, device=mean.device).detach().to(mean) for x in returned]
         dim = len(mean)
-        found = [
-            torch.as_tensor(x, device=mean.device).detach().to(mean)
-            for x in self.function(mean.to(root), root @ root.mT)
-        ]
         shapes = [tuple(x.shape) for x in found]
         if shapes not in ([(dim,), (dim, dim)], [(dim,), (dim, dim), ()]):
             raise InputError(
                 f"Exact's function must return shapes ({dim},), ({dim}, {dim}) and optionally (), not {shapes}."
             )
         value = found[2] if len(found) == 3 else Cubature()(potential, mean, factor).value
-        return Expectations(value, found[0], own.restrict(own.pull(own.pull(found[1]).mT)))
+        gradient, hessian = found[:2]
+        return Expectations(value, gradient, root.restrict(root.pull(root.pull(hessian).mT)))

@@ -15,7 +15,7 @@ from ..gaussian import GaussianVariational
 from ..potentials.base import Potential
 from .base import Estimator
 
-# Up to this dimension a whole Hessian costs no more products than power iteration does.
+# The steps of power iteration in `smoothness`. Up to as many dimensions, a whole Hessian costs no more, and is used.
 POWER_ITERATIONS = 200
 
 
@@ -77,14 +77,19 @@ def smoothness(
     white = normal(check_count("num_points", num_points), potential.dim, generator, dtype)
     white[0] = 0
     points = mean + (white if q is None else q._root.to(dtype).color(white))
-    if potential.dim <= POWER_ITERATIONS:
-        hessians = [whitened_hessian_at(potential, point, Dense(torch.ones_like(mean).diag())) for point in points]
-        norms = [float(torch.linalg.eigvalsh(h).abs().max()) for h in hessians if h.isfinite().all()]
-    else:
-        vectors = normal(num_points, potential.dim, generator, dtype)
-        for _ in range(POWER_ITERATIONS):
-            vectors = potential.hessian_products(points, torch.nn.functional.normalize(vectors, dim=1, eps=1e-30))
-        norms = [float(norm) for norm in vectors.norm(dim=1) if norm.isfinite()]
+    norms = _hessian_norms(potential, points, generator)
     if not norms:
         raise FitError("The Hessian is not finite at any point tried. Pass a q that lies where the density is smooth.")
     return max(norms)
+
+
+def _hessian_norms(potential: Potential, points: Tensor, generator: torch.Generator) -> list[float]:
+    """The spectral norm of ∇²V at each of `points` where it is finite."""
+    if potential.dim <= POWER_ITERATIONS:
+        identity = Dense(torch.ones_like(points[0]).diag())
+        hessians = [whitened_hessian_at(potential, point, identity) for point in points]
+        return [float(torch.linalg.eigvalsh(hessian).abs().max()) for hessian in hessians if hessian.isfinite().all()]
+    vectors = normal(len(points), potential.dim, generator, points.dtype)
+    for _ in range(POWER_ITERATIONS):
+        vectors = potential.hessian_products(points, torch.nn.functional.normalize(vectors, dim=1, eps=1e-30))
+    return [float(norm) for norm in vectors.norm(dim=1) if norm.isfinite()]

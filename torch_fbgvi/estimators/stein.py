@@ -1,4 +1,8 @@
-"""The default estimator: E∇V and E∇²V from gradients alone."""
+"""The default estimator: E∇V and E∇²V from gradients alone.
+
+For x = m + Lz with a standard normal z, Stein's identity gives the whitened Hessian as W = E[(Lᵀ∇V) zᵀ]. The draws come
+in antithetic pairs ±z with unit sample covariance, which makes the estimates exact for a Gaussian target.
+"""
 
 from __future__ import annotations
 
@@ -27,46 +31,65 @@ class SteinEstimate(NamedTuple):
     mismatch: Tensor
     """For each whitened coordinate, by how much the slope of V's values differs from that of its gradients,
     beyond what noise explains. It is positive only where ∇V is not the derivative of V."""
-    spread: Tensor
+    log_weight_sd: Tensor
     """The sd of log q + V over the draws. The noise in the estimates is of that order, and zero for an exact fit."""
 
 
-# Standard errors that a mismatch must exceed. Noise does not reach this even among a million coordinates.
+# A mismatch counts only beyond this many standard errors. Noise does not reach that even among a million coordinates.
 _MISMATCH_ERRORS = 6.0
 
 
 def stein_estimate(
     potential: Target, mean: Tensor, factor: Factor, pairs: Pairs, with_parameters: bool = False
 ) -> SteinEstimate:
-    """Estimate by Stein's identity, W = E[(Lᵀ∇V) zᵀ], on the points m ± Lz. It is exact for a Gaussian target."""
-    value = mean.new_zeros(())
-    gradient = torch.zeros_like(mean)
-    cross = torch.zeros_like(factor.tensor)
-    unexplained = torch.zeros_like(mean)
-    unexplained_squares = torch.zeros_like(mean)
+    """The estimates from V and ∇V at the points m ± Lz, which are evaluated one block at a time."""
+    value_sum = mean.new_zeros(())
+    gradient_sum = torch.zeros_like(mean)
+    cross_sum = torch.zeros_like(factor.tensor)
+    slope_check = _SlopeCheck(mean)
     parameter_gradients = []
-    excesses = []
+    negative_log_weights = []
     for white, offsets in pairs.under(factor):
         found = potential.evaluate(torch.cat([mean + offsets, mean - offsets]), with_parameters)
-        above, below = found.values.chunk(2)
-        gradients_above, gradients_below = found.gradients.chunk(2)
-        value += found.values.sum()
         block_gradient = found.gradients.sum(0)
-        gradient += block_gradient
-        cross += 2 * factor.cross(white, (gradients_above - gradients_below).div_(2), offsets)
+        gradients_above, gradients_below = found.gradients.chunk(2)
+        value_sum += found.values.sum()
+        gradient_sum += block_gradient
+        cross_sum += 2 * factor.cross(white, (gradients_above - gradients_below).div_(2), offsets)
+        slope_check.add(white, offsets, found.values, block_gradient / len(found.values))
         parameter_gradients.append(found.parameter_gradient)
-        excesses.append(found.values - torch.linalg.vector_norm(white, dim=1).square().repeat(2) / 2)
-        # The odd part of V that the mean gradient leaves unexplained. Its slope is zero if ∇V is V's derivative.
-        odd = (above - below) / 2 - offsets @ (block_gradient / len(found.values))
-        unexplained += odd @ white
-        unexplained_squares += odd.square() @ white.square()
-    count = 2 * pairs.size
-    whitened_hessian = factor.curvature(cross / count)
-    mismatch = (unexplained.abs() - _MISMATCH_ERRORS * unexplained_squares.sqrt()) / pairs.size
-    expectations = Expectations(value / count, gradient / count, whitened_hessian)
+        negative_log_weights.append(found.values - torch.linalg.vector_norm(white, dim=1).square().repeat(2) / 2)
+    num_draws = 2 * pairs.size
+    whitened_hessian = factor.curvature(cross_sum / num_draws)
     return SteinEstimate(
-        expectations, torch.stack(parameter_gradients).sum(0) / count, mismatch, torch.cat(excesses).std()
+        expectations=Expectations(value_sum / num_draws, gradient_sum / num_draws, whitened_hessian),
+        parameter_gradient=torch.stack(parameter_gradients).sum(0) / num_draws,
+        mismatch=slope_check.mismatch(pairs.size),
+        log_weight_sd=torch.cat(negative_log_weights).std(),
     )
+
+
+class _SlopeCheck:
+    """Compares the slope of V's values with its gradients. A jump or a detached term makes the two differ.
+
+    It takes the odd part of V over each pair, less what the average gradient explains. If ∇V is the derivative of V,
+    that residual is uncorrelated with each whitened coordinate.
+    """
+
+    def __init__(self, mean: Tensor) -> None:
+        self._sums = torch.zeros_like(mean)
+        self._square_sums = torch.zeros_like(mean)
+
+    def add(self, white: Tensor, offsets: Tensor, values: Tensor, average_gradient: Tensor) -> None:
+        """Count one block of pairs. `values` holds V at m + `offsets`, and then at m - `offsets`."""
+        above, below = values.chunk(2)
+        residuals = (above - below) / 2 - offsets @ average_gradient
+        self._sums += residuals @ white
+        self._square_sums += residuals.square() @ white.square()
+
+    def mismatch(self, num_pairs: int) -> Tensor:
+        """The slope of the residuals along each whitened coordinate, less what noise can explain."""
+        return (self._sums.abs() - _MISMATCH_ERRORS * self._square_sums.sqrt()) / num_pairs
 
 
 @dataclass(frozen=True)

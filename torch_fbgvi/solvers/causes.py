@@ -1,4 +1,8 @@
-"""Why a fit does not settle: an improper posterior, too few digits, a wall, a jump."""
+"""The status of a fit that has ended, and its cause.
+
+The stop rule sees only numbers. These functions ask the model why a fit did not settle: its posterior may be improper,
+its floats may have too few digits, or its density may jump or have a wall, beyond which it is not finite.
+"""
 
 from __future__ import annotations
 
@@ -12,55 +16,64 @@ from ..basics.errors import FitError, InputError
 from ..engine.target import RANDOM_DENSITY, Target
 from ..estimators.stein import SteinEstimate
 from .base import Iterate, Outcome
-from .stopping import Record
 
 
 @dataclass(frozen=True)
-class _Signs:
+class _Thresholds:
+    """Where each cause is taken to be present."""
+
     far_out: float = 1e12
     """No proper prior is still flat this many times further out than the fit has gone."""
     collinear: float = 0.03
-    """Marginal over conditional sd, times the model's epsilon. Beyond this, a contrast is lost in rounding."""
+    """The limit on a marginal sd over its conditional sd, times the model's epsilon. Beyond it, the curvature of some
+    combination of the latents is lost in rounding."""
     coarse_floats: float = 0.25
-    """Spacing of the model's floats, in conditional sds, beyond which even a settled fit is not believed."""
+    """The limit on the spacing of the model's floats, in conditional sds. Beyond it, the draws fall on so few distinct
+    numbers that even a settled fit is not believed."""
     unexplained_slope: float = 0.05
-    """Slope of V, in whitened units, that its gradient may fail to explain. It moves the optimum by as many sds."""
+    """The limit on a whitened slope of V that its gradient does not show. It moves the optimum by as many sds."""
 
 
-_SIGNS = _Signs()
+_THRESHOLDS = _Thresholds()
 
 _PROPER_PRIOR = "Give it a proper prior, or remove it from the model."
 
 
 class Ending(NamedTuple):
-    """How the last set of draws ended."""
+    """How descent on a set of draws ended. The error and the distance are in posterior sds."""
 
     error: float
-    tolerance: float
+    """The estimated Monte Carlo error."""
     distance: float
-    record: Record
+    """The distance still to go to the optimum on this set."""
+    num_draws: int
+    stalled: bool
+    """Whether no step helped, although the optimum was still far."""
     met_wall: bool
+    """Whether the last line search met a point where V is not finite."""
     estimate: SteinEstimate
+    """The estimates from which the last step was proposed."""
     wandering: Tensor | None = None
     """How far each mean has moved since the set before, in sds, if that gained next to nothing."""
 
 
-def verdict(potential: Target, iterate: Iterate, ending: Ending) -> Outcome:
+def verdict(potential: Target, iterate: Iterate, ending: Ending, tolerance: float) -> Outcome:
     """The status of a fit that the stop rule has ended, with its cause."""
     error = ending.error
     distance = ending.distance
-    advice = float64_advice(potential)
     imprecise = too_few_digits(potential, iterate)
     jump = unexplained_slope(potential, ending.estimate.mismatch)
-    if error <= ending.tolerance and not imprecise and not jump:
+    if error <= tolerance and not imprecise and not jump:
         return Outcome("converged", f"The estimated error in any mean or sd is at most {max(error, distance):.1g} sd.")
     if is_random(potential, iterate.mean):
         raise InputError(RANDOM_DENSITY)
     refuse_improper(potential, iterate)
     if imprecise:
         return Outcome("imprecise", imprecise)
-    at_a_wall = ending.met_wall or potential.violation is not None
-    if ending.wandering is not None and not (jump or at_a_wall):
+
+    advice = float64_advice(potential)
+    is_at_a_wall = ending.met_wall or potential.violation is not None
+    if ending.wandering is not None and not (jump or is_at_a_wall):
         return Outcome(
             "flat",
             f"The ELBO is final, but it is nearly flat along {potential.layout.names_along(ending.wandering)}, where "
@@ -68,13 +81,13 @@ def verdict(potential: Target, iterate: Iterate, ending: Ending) -> Outcome:
             "network, and what does not depend on it can be used, or the posterior is far from Gaussian. Constrain "
             "those sites, call refine(), or raise max_draws to go on regardless.",
         )
-    if jump or ending.record.stalls or potential.violation:
+    if jump or ending.stalled or potential.violation:
         stuck = f"No step improves the ELBO, with about {distance:.2g} sd still to go. Reparameterise the model."
-        cause = wall(potential) if at_a_wall else jump or stuck
+        cause = wall(potential) if is_at_a_wall else jump or stuck
         return Outcome("stalled", cause + advice)
     return Outcome(
         "max_draws",
-        f"With {2 * ending.record.pairs:,} draws a step the Monte Carlo error is still about {error:.2g} sd, so the "
+        f"With {ending.num_draws:,} draws a step the Monte Carlo error is still about {error:.2g} sd, so the "
         f"posterior is far from Gaussian. Reparameterise the model, or raise tolerance or max_draws.{advice}",
     )
 
@@ -88,27 +101,39 @@ def is_random(potential: Target, point: Tensor) -> bool:
 
 def refuse_improper(potential: Target, iterate: Iterate) -> None:
     """Raise if the iterate is running off along a direction that nothing constrains."""
-    mean, factor, _ = iterate
-    sds = factor.marginal_sds()
+    sds = iterate.factor.marginal_sds()
     names_along = potential.layout.names_along
-    widest = torch.zeros_like(mean).index_fill_(0, sds.argmax(), 1.0)
-    drift = mean / mean.abs().max().clamp(min=1e-30)
-    rays = torch.stack([widest, -widest, drift * (drift.abs() > 0.01), drift])
-    reach = torch.maximum(_SIGNS.far_out * mean.abs().max().clamp(min=1.0), 100 * sds.max())
-    reach = reach.clamp(max=torch.finfo(potential.dtype).max ** 0.9)
-    values = potential.values(torch.cat([mean[None], mean + reach * rays]))
-    for ray, value in zip(rays, values[1:], strict=True):
-        if ray.any() and value.isfinite() and value <= values[0] + 1:
-            raise FitError(
-                f"The posterior is improper: nothing constrains {names_along(ray)}, where the density never falls "
-                f"off. A site with no density, or separable data under a flat prior, does that. {_PROPER_PRIOR}"
-            )
-    inflation = sds / factor.conditional_sds()
-    if inflation.max() * potential.epsilon > _SIGNS.collinear:
+    ray = _ray_without_decay(potential, iterate.mean, sds)
+    if ray is not None:
+        raise FitError(
+            f"The posterior is improper: nothing constrains {names_along(ray)}, where the density never falls "
+            f"off. A site with no density, or separable data under a flat prior, does that. {_PROPER_PRIOR}"
+        )
+    inflation = sds / iterate.factor.conditional_sds()
+    if inflation.max() * potential.epsilon > _THRESHOLDS.collinear:
         raise FitError(
             f"The posterior is improper: nothing constrains a combination of {names_along(inflation, 0.01)}"
             f", as with collinear predictors under flat priors. {_PROPER_PRIOR}{float64_advice(potential)}"
         )
+
+
+def _ray_without_decay(potential: Target, mean: Tensor, sds: Tensor) -> Tensor | None:
+    """A direction in which the density is no lower far out than at the mean, if one of the likely ones is such.
+
+    The likely ones are the widest coordinate, and the direction in which the mean has drifted from the origin.
+    """
+    widest = torch.zeros_like(mean).index_fill_(0, sds.argmax(), 1.0)
+    drift = mean / mean.abs().max().clamp(min=1e-30)
+    main_drift = drift * (drift.abs() > 0.01)
+    rays = torch.stack([widest, -widest, main_drift, drift])
+    reach = torch.maximum(_THRESHOLDS.far_out * mean.abs().max().clamp(min=1.0), 100 * sds.max())
+    reach = reach.clamp(max=torch.finfo(potential.dtype).max ** 0.9)
+    value_at_mean, *far_values = potential.values(torch.cat([mean[None], mean + reach * rays]))
+    for ray, value in zip(rays, far_values, strict=True):
+        is_no_higher = value.isfinite() and value <= value_at_mean + 1
+        if ray.any() and is_no_higher:
+            return ray
+    return None
 
 
 def float64_advice(potential: Target) -> str:
@@ -125,7 +150,7 @@ def too_few_digits(potential: Target, iterate: Iterate) -> str | None:
     """A message, if the posterior is narrower than the model's floats can resolve."""
     mean, factor, _ = iterate
     rounding = potential.epsilon * (mean.abs() + factor.marginal_sds()) / factor.conditional_sds()
-    if rounding.max() <= _SIGNS.coarse_floats:
+    if rounding.max() <= _THRESHOLDS.coarse_floats:
         return None
     return (
         f"The posterior of {potential.layout.names_along(rounding)} is narrower than the model's floating-point "
@@ -135,7 +160,7 @@ def too_few_digits(potential: Target, iterate: Iterate) -> str | None:
 
 def unexplained_slope(potential: Target, mismatch: Tensor) -> str | None:
     """A message, if the values of V contradict its gradients."""
-    if not mismatch.max() > _SIGNS.unexplained_slope:
+    if not mismatch.max() > _THRESHOLDS.unexplained_slope:
         return None
     return (
         f"The log density is not differentiable in {potential.layout.names_along(mismatch.clamp(min=0))}: its values "
@@ -145,9 +170,12 @@ def unexplained_slope(potential: Target, mismatch: Tensor) -> str | None:
 
 def wall(potential: Target) -> str:
     """The message for a fit that keeps meeting points where V is not finite."""
-    failure = f" The model raised {potential.last_failure}" if potential.last_failure else ""
-    failure = f" Where the Gaussian has mass, {potential.violation}." if potential.violation else failure
+    detail = ""
+    if potential.violation:
+        detail = f" Where the Gaussian has mass, {potential.violation}."
+    elif potential.last_failure:
+        detail = f" The model raised {potential.last_failure}"
     return (
         "The log density is not finite in the tails of the Gaussian. Give each bounded latent a prior or a constraint "
-        f"with that support, and add jitter to any matrix that is factorised.{failure}"
+        f"with that support, and add jitter to any matrix that is factorised.{detail}"
     )

@@ -7,7 +7,7 @@ from ..potentials.base import Potential
 from ..potentials.closed_form import ClosedFormPotential
 from .base import Iterate
 
-# The same draws serve every measurement, so a recorded curve is smooth.
+# The pairs of draws in a measurement. The same ones serve every time, so even this few give a smooth curve.
 MEASURING_PAIRS = 256
 
 

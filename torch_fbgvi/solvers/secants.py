@@ -12,18 +12,20 @@ from torch import Tensor
 Secants = tuple[tuple[Tensor, Tensor], ...]
 """Pairs of a step and the change of gradient over it, oldest first."""
 
-# More pairs bought no fewer steps on the benchmark posteriors.
-MAX_PAIRS = 10
-# A dense pair holds 2d² numbers. The memory shortens, though not below three pairs, to stay within this.
+# The most secants that are kept. More bought no fewer steps on the benchmark posteriors.
+MAX_SECANTS = 10
+# A secant of the dense family holds 2d² numbers. Fewer are kept, though at least three, to stay within these bytes.
 MAX_BYTES = 2**29
 
 
 def remember(secants: Secants, step: Tensor, change: Tensor) -> Secants:
     """`secants` with one more pair, if that pair shows positive curvature."""
-    if not step @ change > 1e-8 * step.norm() * change.norm():
+    is_curved = step @ change > 1e-8 * step.norm() * change.norm()
+    if not is_curved:
         return secants
-    room = max(3, min(MAX_PAIRS, MAX_BYTES // (2 * step.numel() * step.element_size())))
-    return (*secants, (step, change))[-room:]
+    bytes_each = 2 * step.numel() * step.element_size()
+    num_kept = max(3, min(MAX_SECANTS, MAX_BYTES // bytes_each))
+    return (*secants, (step, change))[-num_kept:]
 
 
 def correct(secants: Secants, gradient: Tensor) -> Tensor:
