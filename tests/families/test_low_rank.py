@@ -178,6 +178,24 @@ def test_a_direction_that_sleeps_at_the_start_is_found():
     assert posterior.gaussian._root.pull(signs).norm() < 0.4 * signs.norm()
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_large_counts_converge_from_a_cold_start(seed):
+    """The rates span orders of magnitude on the way, so the first directions fail before the first set is over."""
+    torch.manual_seed(seed)
+    features = torch.randn(6, 60)
+    counts = (90 * features[:, 0] + 15 * torch.randn(6)).abs().round()
+
+    def log_prob(x):
+        log_rates = features @ x
+        return -x @ x / 2 + (counts * log_rates - log_rates.exp()).sum()
+
+    posterior = fit(fbgvi.from_log_prob(log_prob, 60), family="low_rank", seed=seed, max_steps=150, tolerance=0.05)
+    assert posterior.converged
+    # So many counts make the posterior of each log rate nearly that of its own row.
+    draws = posterior.gaussian.sample(4000, seed=0) @ features.mT
+    assert_close(draws.exp().mean(0), counts, rtol=0, atol=0.5)
+
+
 @pytest.mark.parametrize(("options", "words"), [({"rank": 0}, "at least 1"), ({"rank": 2, "family": "dense"}, "needs")])
 def test_a_bad_rank_is_refused(wide, options, words):
     with pytest.raises(fbgvi.FBGVIError, match=words):

@@ -71,6 +71,13 @@ def test_it_survives_non_finite_trial_points():
     assert posterior.gaussian.mean.item() == pytest.approx(20, abs=1e-3)
 
 
+def test_a_warm_start_beyond_a_wall_comes_back():
+    potential = fbgvi.from_log_prob(lambda x: torch.where(x > 22, torch.nan, -((x - 1) ** 2) / 2).sum(), 2)
+    posterior = fit(potential, init=fbgvi.GaussianVariational(torch.full((2,), 30.0), scale_tril=0.1))
+    assert posterior.converged
+    exact.assert_moments(posterior.gaussian.mean, posterior.gaussian.stddev, 1.0, 1.0, 0.02)
+
+
 def test_the_diagonal_family_has_the_exact_mean_and_the_conditional_sds():
     target = exact.gaussian_target(8, 300, mean=10 * torch.randn(8))
     q = (posterior := fit(fbgvi.from_log_prob(target.log_prob, 8), family="diagonal")).gaussian

@@ -53,6 +53,14 @@ def test_only_repeated_stalls_far_from_the_optimum_end_a_fit():
     assert RULE.after_stall(record, near).stalls == 0
 
 
+def test_creeping_never_ends_a_set_whose_error_is_within_the_tolerance():
+    record = Record(6000, previous_pairs=2000)
+    far_from_arrival = Reading(distance=1.0, gradient_size=0.1, log_weight_sd=1.0, gap=0.16)
+    objectives = [100 - 1e-3 * step for step in range(10)]
+    assert StopRule(0.02, 10_000, ends_if_wandering=True).creeps(record, far_from_arrival, objectives)
+    assert not StopRule(0.1, 10_000, ends_if_wandering=True).creeps(record, far_from_arrival, objectives)
+
+
 def test_gains_within_rounding_are_no_progress():
     now, objectives = Reading(1.0, 1.0, 1.0), [100 - 1e-3 * step for step in range(10)]
     assert RULE.progressing(FIRST, now, objectives, rounding=1e-6)

@@ -16,8 +16,6 @@ from .normal_draws import MIN_PAIRS, SPARE_PAIRS, low_discrepancy_normal
 
 # float64 matrices of d by d that a fit holds at its peak, draws included.
 FIT_MATRICES = 32
-# A larger excess curvature shrinks an axis no faster, and its square would drown the other eigenvalues.
-MAX_EXCESS = 1e4
 
 
 class Dense(Matrix):
@@ -99,7 +97,6 @@ class Dense(Matrix):
         if not noise:
             return self.spectrum(self.restrict(cross))
         excess = (cross - self.identity()) / (1 + noise)
-        excess = excess * (MAX_EXCESS / excess.norm()).clamp(max=1.0)
         return self.spectrum(self.identity() + self.restrict(excess) + lr / 4 * excess @ excess.mT)
 
     def identity(self) -> Tensor:

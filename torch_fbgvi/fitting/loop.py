@@ -22,9 +22,6 @@ from ..solvers.base import Iterate, Outcome, Solver, Step
 from ..solvers.measurement import measure
 from ..solvers.modes import Mode, Survey, better_mode, survey
 
-# The ELBO on a first set of draws is too noisy to rank two optima that are within this many nats of each other.
-CLOSE_CALL = 3.0
-
 _RUNNING = Outcome("running", "It had not finished when this snapshot was taken.")
 _INTERRUPTED = Outcome("interrupted", "It was interrupted. Continue with fit(potential, init=posterior).")
 _OUT_OF_TIME = Outcome("max_seconds", "Its time ran out. Continue with fit(potential, init=posterior).")
@@ -151,7 +148,7 @@ class Loop:
         """Survey the other optima if that is due, and go on with a new solver from any that is better.
 
         It is due twice. The first time is as soon as an optimum is located, which saves polishing a poor one. The
-        second is at the end, when the ELBO is exact enough to decide a close call.
+        second is at the end, when the ELBO is more exact.
         """
         outcome = self._solver.outcome
         is_newly_located = outcome is None and self._solver.located and not was_located
@@ -170,8 +167,7 @@ class Loop:
             gradients_before = potential.num_gradients
             if self._survey is None or not keeps_survey:
                 self._survey = survey(potential, mean, factor, seed, self.clock)
-            margin = CLOSE_CALL if is_newly_located else 0.0
-            own = Mode(mean, factor, self._solver.elbo() + margin)
+            own = Mode(mean, factor, self._solver.elbo())
             better = better_mode(potential, own, self._survey, seed, self.clock)
         last = self.history[-1]
         self.history[-1] = last._replace(num_gradients=last.num_gradients + potential.num_gradients - gradients_before)

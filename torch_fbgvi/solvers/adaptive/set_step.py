@@ -79,11 +79,7 @@ class SetStep:
         is_progressing = self._rule.progressing(state.record, self._reading, state.objectives, rounding)
         if not is_progressing or revision.needs_more_draws(state):
             return None
-        advanced = self._descent.advance(self._proposal)
-        if advanced is None and state.descent.secants:
-            # The secants may have misled the step, so the next one is tried without them.
-            return state.descent.restarted()
-        return advanced
+        return self._descent.advance(self._proposal)
 
     def _stalled(self) -> FinishedSet:
         """Rounding, a kink or a wall has stopped descent. More draws smooth the first two, so the fit may go on."""

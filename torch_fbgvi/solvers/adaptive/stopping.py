@@ -70,7 +70,8 @@ class _Wandering:
     min_error: float = 0.06
     """The Monte Carlo error must exceed this. It would then need sets of ten times the size, and seldom yields."""
     min_tolerances: float = 3.0
-    """The error must also exceed this many tolerances, so that a loose tolerance within reach is still pursued."""
+    """The error must also exceed this many tolerances. Creeping ends descent short of the optimum, so a fit that ends
+    that way must never be within a loose tolerance, where it would pass for converged."""
     final_nats: float = 0.15
     """The ELBO is final when a whole set gains less than this. It is the gain of moving one mean by half an sd."""
     creeping_nats: float = 0.01
@@ -102,8 +103,6 @@ ARRIVAL = _Arrival()
 STALLING = _Stalling()
 WANDERING = _Wandering()
 SET_GROWTH = _SetGrowth()
-# The most that the sd of the log weights counts for as noise. Beyond this it grows with d, and not with any one error.
-MAX_WEIGHT_SD = 2.0
 
 
 class Record(NamedTuple):
@@ -235,7 +234,7 @@ class StopRule:
         The expected error is the smaller of two predictions. One is the noise within this set, amplified by the
         slowest direction. The other is the error of the set before, scaled to the size of this one.
         """
-        from_noise = min(MAX_WEIGHT_SD, now.log_weight_sd) * max(record.flatness, flatness)
+        from_noise = now.log_weight_sd * max(record.flatness, flatness)
         from_set_before = record.previous_error * math.sqrt(max(1, record.previous_pairs))
         expected = min(from_noise, from_set_before) / math.sqrt(record.pairs)
         return max(measured, expected / 2)

@@ -26,10 +26,8 @@ class _WarmUp:
     """A stage also ends after this many steps, which is more than most whole fits take."""
     slow_length: float = 0.1
     """The warm-up is slow once less than this share of its step is accepted. Correlations are then holding it back."""
-    min_steps: int = 8
-    """A slow warm-up still takes this many steps, since the first ones gain much at any length."""
     min_cost: float = 0.125
-    """A slow warm-up also goes on until it has cost this share of one step in the family."""
+    """A slow warm-up still goes on until it has cost this share of one step in the family."""
 
 
 WARM_UP = _WarmUp()
@@ -56,6 +54,5 @@ def _is_held_back(state: State) -> bool:
     is_slow = state.stage is Stage.WARM_UP and state.descent.last_length < WARM_UP.slow_length
     if not is_slow or state.family is Dense:  # Dense steps are slow too, where the sds have outgrown a funnel.
         return False
-    steps = state.steps_on_set
     pairs_of_family = state.family.least_pairs(len(state.iterate.mean))
-    return steps >= WARM_UP.min_steps and steps * WARM_UP.pairs >= WARM_UP.min_cost * pairs_of_family
+    return state.steps_on_set * WARM_UP.pairs >= WARM_UP.min_cost * pairs_of_family

@@ -37,8 +37,6 @@ class _Multistart:
     """A start is sure to come back if the fit predicts V and its gradient there to this relative error."""
     settled_gradient: float = 0.1
     """A start has settled when no entry of its whitened gradient is larger. A fit from there does the rest."""
-    min_length: float = 1e-6
-    """A start gives up when its line search has shrunk the step by this factor, as it does at a wall."""
     sufficient_decrease: float = 1e-4
     """A step must gain this share of what its slope promises. It is the usual constant of Armijo's condition."""
     num_secants: int = 4
@@ -75,7 +73,7 @@ def search(
         descents.step()
         is_elsewhere = descents.are_elsewhere()
         is_settled = descents.are_settled()
-        goes_on = is_elsewhere & ~is_settled & descents.can_move() & (call < MULTISTART.max_calls)
+        goes_on = is_elsewhere & ~is_settled & (call < MULTISTART.max_calls)
         if call >= patience:
             goes_on &= descents.are_within_reach()
         has_ended = is_elsewhere & ~goes_on
@@ -174,10 +172,9 @@ class _Descents:
         slope = torch.linalg.vecdot(self.gradients, step)
         rise = values - self.values
         accepted = rise <= MULTISTART.sufficient_decrease * slope
-        met_curvature = self._learn_curvature(step, gradients - self.gradients, accepted)
+        self._learn_curvature(step, gradients - self.gradients, accepted)
 
-        # Without positive curvature, L-BFGS does not know how long its step should be, so that may grow beyond one.
-        longer = torch.where(met_curvature, (4 * self.lengths).clamp(max=1.0), 3 * self.lengths)
+        longer = (4 * self.lengths).clamp(max=1.0)
         parabola_minimum = (-slope / (2 * (rise - slope))).nan_to_num_(0.0).clamp_(0.1, 0.5)
         self.lengths = torch.where(accepted, longer, self.lengths * parabola_minimum)
         self.white = torch.where(accepted[:, None], trial, self.white)
@@ -198,10 +195,6 @@ class _Descents:
         """Whether each row is at an optimum."""
         return self.gradients.abs().amax(1) < MULTISTART.settled_gradient
 
-    def can_move(self) -> Tensor:
-        """Whether the line search of each row still has a step worth trying."""
-        return self.lengths > MULTISTART.min_length
-
     def are_within_reach(self) -> Tensor:
         """Whether each row is nearly as low as the fit. One pair of offsets leaves a noise of about √d in that."""
         dim = self.white.shape[1]
@@ -216,15 +209,14 @@ class _Descents:
         self._inverse_curvatures = self._inverse_curvatures[rows]
         self._secants = [(step[rows], change[rows]) for step, change in self._secants]
 
-    def _learn_curvature(self, step: Tensor, change: Tensor, accepted: Tensor) -> Tensor:
-        """Remember the secant of each accepted step that met positive curvature, and say which did."""
+    def _learn_curvature(self, step: Tensor, change: Tensor, accepted: Tensor) -> None:
+        """Remember the secant of each accepted step that met positive curvature."""
         curvature = torch.linalg.vecdot(step, change)
         curved = accepted & (curvature > 0)
         weight = torch.where(curved, curvature.rsqrt(), 0.0)[:, None]
         self._secants.append(((step * weight).nan_to_num_(), (change * weight).nan_to_num_()))
         del self._secants[: -MULTISTART.num_secants]
         self._inverse_curvatures = torch.where(curved, curvature / change.square().sum(1), self._inverse_curvatures)
-        return curved
 
     def _direction(self) -> Tensor:
         """The two-loop recursion."""
