@@ -121,6 +121,25 @@ def test_new_data_after_convergence(data):
     exact.assert_gaussian(guide.gaussian, exact.linear_posterior(data[0], -data[1], 1.0, 5.0))
 
 
+def test_more_rows_in_a_subsampled_plate_keep_the_fast_steps(data):
+    half = [part[:100] for part in data]
+    guide, _ = train(line, [(*half, None, None, 20)] * 10 + [(*data, None, None, 20)] * 250)
+    assert guide.converged
+    exact.assert_gaussian(guide.gaussian, exact.linear_posterior(*data, 1.0, 5.0))
+
+
+def test_a_sparse_fit_that_the_budget_cannot_repeat_is_kept():
+    def walk():
+        levels = pyro.sample("levels", dist.Normal(torch.zeros(30_000), 10.0).to_event(1))
+        pyro.factor("steps", -50 * levels.diff().square().sum())
+
+    guide = fbgvi.AutoFBGVI(walk, seed=0, progress=False)
+    fitted = guide.fit().gaussian
+    train(walk, [()] * 10, guide)
+    assert guide.gaussian.family == "sparse"
+    assert_close(guide.gaussian.stddev, fitted.stddev, rtol=0.01, atol=0)
+
+
 @pytest.mark.parametrize("handed", [False, True])
 def test_latents_in_a_subsampled_plate(handed):
     outcomes = 3 * torch.randn(12)

@@ -4,6 +4,10 @@ They follow the gradient in the coordinates that whiten the Gaussian, as an FB-G
 point. One draw cannot measure a curvature, so each entry is divided by its recent size instead, as in Adam. The
 Gaussian's own score is subtracted as a control variate, which leaves no noise where the posterior is Gaussian
 (Roeder, Wu and Duvenaud, "Sticking the landing", 2017).
+
+Two things make the steps fast without a learning rate to tune. An entry whose gradient keeps its sign is far from its
+optimum, and earns a growing gain. And a long average of the gradients acts as momentum, which moves the mean along
+ridges.
 """
 
 from __future__ import annotations
@@ -19,25 +23,17 @@ from .backward import Feedback
 
 
 @dataclass(frozen=True)
-class Schedule:
+class _Schedule:
     """The step sizes. Those of the mean are in sds, and those of the factor in log sds."""
 
     mean_step: float = 0.2
+    """The first step size of the mean. A draw's noise is about one sd, so a larger one would make the mean jump."""
     factor_step: float = 0.04
-    """Smaller, since sds that grow before the mean has arrived switch off parts of a network or a hierarchy."""
+    """That of the factor is smaller. Sds that grow before the mean has arrived switch off parts of a hierarchy."""
     decay_steps: float = 100.0
     """After this many steps, both fall as 1/t, which averages the noise away."""
-    momentum_step: float = 0.4
-    """The weight of a long average of gradients, which carries the mean along ridges that the noise hides."""
-    momentum_decay_steps: float = 400.0
-    momentum_rate: float = 6.0
-    """That average spans about the last sixth of all steps."""
-    momentum_head_start: float = 36.0
-    """It begins as if this many steps had gone before, so that the first few gradients do not fill it."""
-    momentum_evidence: float = 6.0
-    """It counts by half where its square is this many times what noise alone would leave."""
     shear_step: float = 0.3
-    """Over d, the most for an entry off the diagonal. Each row takes noise from d of them, and must correct it."""
+    """An entry off the diagonal has a step size of at most this over d, since each row takes noise from d of them."""
     least_first_sd: float = 0.2
     """The mean of a narrower start takes its first steps as if it had this sd."""
     warm_up_steps: float = 10.0
@@ -45,55 +41,76 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class Adaptation:
+class _Momentum:
+    """The long average of the mean's gradients. It carries the mean along ridges that the noise hides."""
+
+    step: float = 0.4
+    """Its first step size, which can be twice that of one gradient because it has little noise."""
+    decay_steps: float = 400.0
+    """After this many steps, that falls as 1/t. It lasts longer than the other steps, since a ridge is slow."""
+    forgetting: float = 6.0
+    """The average spans about the last 1/forgetting of all steps."""
+    head_start: float = 36.0
+    """It begins as if this many steps had gone before, so that the first few gradients do not fill it."""
+    evidence: float = 6.0
+    """It counts by half where its square is this many times what noise alone would leave."""
+
+
+@dataclass(frozen=True)
+class _Adaptation:
     """How each entry of the gradient is scaled."""
 
     least_size: float = 0.3
     """A whitened gradient below this is not scaled up, so that steps vanish at an exact fit."""
     size_rate: float = 0.1
+    """Sizes are forgotten at this rate at first, since they fall fast on the way to the optimum."""
     least_size_rate: float = 0.005
-    """Sizes are forgotten at `size_rate` at first, and later at this. Fast forgetting biases a skewed gradient."""
+    """The rate falls with the step size, down to this. Fast forgetting would bias a skewed gradient."""
     outlier: float = 4.0
-    """A gradient counts as at most this many times the size, in the next size."""
+    """A gradient counts as at most this many times the size, in the next size. In the trend it counts half as much."""
     trend_rate: float = 0.1
+    """The trend is the average of the scaled gradients, which forgets at this rate."""
     significant_trend: float = 0.45
-    """Twice the sd that noise leaves in the trend. Beyond it, the entry is far from its optimum."""
+    """This is twice the sd that noise leaves in the trend. Beyond it, the entry is far from its optimum."""
     gain_rate: float = 0.15
     """The log of an entry's gain rises by this at each step with a significant trend, and falls by it at any other."""
 
 
 @dataclass(frozen=True)
-class Limits:
+class _Limits:
     """Bounds on gradients and steps. Those on gradients widen at each step, so that their bias vanishes."""
 
     first_gradient: float = 5.0
-    """Far from the optimum a whitened gradient can be 1e10, and its size would take hundreds of steps to forget."""
+    """Gradients are clipped to this at first. One of 1e10, far from the optimum, would take long to forget."""
     gradient_growth: float = 0.1
+    """That bound rises by this at each step, for a whitened gradient."""
     scaled_gradient_growth: float = 0.02
+    """It rises by this for a gradient that has been divided by its size. That is slower, since it bounds a step."""
     step: float = 0.3
     """The most that a mean or a log sd moves at once. An unconstrained latent's mean may add this many sds."""
     relative_step: float = 0.05
-    """It may also add this share of its own value, so that it can reach any magnitude."""
+    """Such a mean may also add this share of its own value, so that it can reach any magnitude."""
 
 
 @dataclass(frozen=True)
-class Convergence:
+class _Convergence:
     """When the steps count as at rest."""
 
     tolerance: float = 0.1
-    """For the average whitened gradient over a window, and for twice its standard error."""
+    """The most for the average whitened gradient over a window, and for twice its standard error. It is in sds."""
     first_window: int = 100
-    """Long enough to meet a large gradient that comes once in twenty draws."""
+    """The shortest window, which is long enough to meet a large gradient that comes once in twenty draws."""
+    window_share: float = 1 / 3
+    """A later window is this share of the steps before it, so that its noise keeps falling."""
     most_log_gain: float = 1.5
     """A mean that has earned a larger gain is on its way to a new optimum."""
-    window_share: float = 1 / 3
-    """Each window is this share of the steps before it."""
 
 
-SCHEDULE = Schedule()
-ADAPTATION = Adaptation()
-LIMITS = Limits()
-CONVERGENCE = Convergence()
+SCHEDULE = _Schedule()
+MOMENTUM = _Momentum()
+ADAPTATION = _Adaptation()
+LIMITS = _Limits()
+CONVERGENCE = _Convergence()
 
 
 class NaturalGradient:
@@ -112,7 +129,9 @@ class NaturalGradient:
         self._is_dense = isinstance(factor, Dense)
         self._steps = 0
         self._loss_scale = 0.0
+        """A running average of the factor on the whole loss, such as one over the number of rows."""
         self._baseline = mean.new_zeros(0)
+        """A running average of the residuals, for `_cross`."""
         self._momentum = torch.zeros_like(mean)
         self._for_mean = _Scaler(mean)
         if is_new:
@@ -170,35 +189,37 @@ class NaturalGradient:
         return ((cross + cross.mT) / 2).tril()
 
     def _mean_offset(self, gradient: Tensor, mean: Tensor, factor: Factor, sds: Tensor, weights: Tensor) -> Tensor:
+        """How far the mean moves. `weights` shorten the step in each whitened coordinate."""
         limit = LIMITS.step + (1 - self._constrained) * (LIMITS.step * sds + LIMITS.relative_step * mean.abs())
         step_size = SCHEDULE.mean_step * self._decay
-        scaler = self._for_mean
-        scaled = scaler.scaled(gradient, self._steps)
-        gain = scaler.gain(limit / (step_size * sds))
-        rate = SCHEDULE.momentum_rate / (self._steps + SCHEDULE.momentum_head_start)
-        momentum = self._momentum.lerp(scaled, rate)
-        overshoots = scaler.is_far & (momentum * scaler.trend < 0)
-        self._momentum = torch.where(overshoots, (1 - 2 * ADAPTATION.gain_rate) * momentum, momentum)
-        momentum_step = SCHEDULE.momentum_step / (1 + self._steps / SCHEDULE.momentum_decay_steps)
-        signal = self._momentum.square()
-        evident = self._momentum * signal / (signal + SCHEDULE.momentum_evidence * rate / 2)
-        offset = -factor.color(weights * (step_size * gain * scaled + momentum_step * evident))
+        scaled = self._for_mean.scaled(gradient, self._steps)
+        gain = self._for_mean.gain(most=limit / (step_size * sds))
+        offset = -factor.color(weights * (step_size * gain * scaled + self._momentum_step(scaled)))
         if self._is_dense:  # Cutting single entries would turn the step off a narrow ridge.
             return offset / (offset.abs() / limit).max().clamp(min=1.0)
         return offset.clamp(-limit, limit)
 
+    def _momentum_step(self, scaled: Tensor) -> Tensor:
+        """Add a gradient to the long average, and step along those entries of it that stand out from the noise."""
+        rate = MOMENTUM.forgetting / (self._steps + MOMENTUM.head_start)
+        self._momentum = self._momentum.lerp(scaled, rate)
+        signal = self._momentum.square()
+        evident = self._momentum * signal / (signal + MOMENTUM.evidence * rate / 2)  # Noise alone gives rate / 2.
+        step_size = MOMENTUM.step / (1 + self._steps / MOMENTUM.decay_steps)
+        return step_size * evident
+
     def _stretched(self, gradient: Tensor, factor: Factor, warm_up: float, damping: Tensor) -> Factor:
+        """The factor L(I + A) after a step in A. The diagonal of I + A is taken as exp(A), which stays positive."""
         scaled = self._for_factor.scaled(gradient, self._steps)
         # A gain may undo the decay and double the step, but not where rare gradients hold a large sd in check.
         most_gain = 1 + (2 / self._decay - 1) * (2 * damping - 1).clamp(min=0.0)
         gain = self._for_factor.gain(most_gain)
-        change = (-SCHEDULE.factor_step * self._decay * warm_up * gain * damping * scaled).clamp(
-            -LIMITS.step, LIMITS.step
-        )
+        step_size = SCHEDULE.factor_step * self._decay
+        change = (-step_size * warm_up * gain * damping * scaled).clamp(-LIMITS.step, LIMITS.step)
         if not self._is_dense:
             return Diagonal(factor.tensor * change.exp())
-        share = min(1.0, SCHEDULE.shear_step / (SCHEDULE.factor_step * self._decay * factor.dim))
-        return Dense(factor.tensor @ (share * change.tril(-1) + change.diagonal().exp().diag()))
+        shear_share = min(1.0, SCHEDULE.shear_step / (step_size * factor.dim))
+        return Dense(factor.tensor @ (shear_share * change.tril(-1) + change.diagonal().exp().diag()))
 
     def _judge(self, mean_gradient: Tensor, factor_gradient: Tensor) -> None:
         self._window.add(torch.cat([mean_gradient[None], factor_gradient]))
@@ -214,28 +235,25 @@ class _Scaler:
 
     def __init__(self, like: Tensor) -> None:
         self._square = torch.ones_like(like)
-        self.trend = torch.zeros_like(like)
+        self._trend = torch.zeros_like(like)
         self.log_gain = torch.zeros_like(like)
-        self.is_far = torch.zeros_like(like, dtype=torch.bool)
 
     def scaled(self, gradient: Tensor, steps: int) -> Tensor:
         """`gradient` over the size of the earlier ones. Dividing by its own size would bias it."""
-        if steps == 1:
-            self._square = self._square + gradient.square()
         size = self._square.sqrt().clamp(min=ADAPTATION.least_size)
         scaled = gradient / size
         rate = max(ADAPTATION.least_size_rate, ADAPTATION.size_rate / (1 + steps / SCHEDULE.decay_steps))
-        self._square = self._square.lerp((size * scaled.abs().clamp(max=ADAPTATION.outlier)).square(), rate)
-        self.trend = self.trend.lerp(
-            scaled.clamp(-ADAPTATION.outlier / 2, ADAPTATION.outlier / 2), ADAPTATION.trend_rate
-        )
-        self.is_far = self.trend.abs() > ADAPTATION.significant_trend
+        bounded = size * scaled.abs().clamp(max=ADAPTATION.outlier)
+        self._square = self._square.lerp(bounded.square(), rate)
+        most_in_trend = ADAPTATION.outlier / 2
+        self._trend = self._trend.lerp(scaled.clamp(-most_in_trend, most_in_trend), ADAPTATION.trend_rate)
         limit = LIMITS.first_gradient + LIMITS.scaled_gradient_growth * steps
         return scaled.clamp(-limit, limit)
 
     def gain(self, most: Tensor) -> Tensor:
         """The factor on each entry's step, between one and `most`."""
-        changed = self.log_gain + ADAPTATION.gain_rate * (2 * self.is_far - 1)
+        is_far = self._trend.abs() > ADAPTATION.significant_trend
+        changed = self.log_gain + ADAPTATION.gain_rate * (2 * is_far - 1)
         self.log_gain = changed.minimum(most.log()).clamp(min=0.0)
         return self.log_gain.exp()
 
@@ -262,7 +280,7 @@ class _Window:
         """Whether the gradient is small along every direction, and the noise is small enough to tell."""
         average = torch.as_tensor(self._sum) / self._count
         standard_errors = torch.as_tensor(self._square_sum).sqrt() / self._count
-        excess = average[1:] + average[1:].tril(-1).mT
+        excess = average[1:] + average[1:].tril(-1).mT  # W - I, from its lower triangle.
         log_sd_error = torch.linalg.matrix_norm(excess, 2) / 2
         errors = torch.stack([average[0].abs().max(), log_sd_error, 2 * standard_errors.max()])
         return bool(errors.max() <= CONVERGENCE.tolerance)
@@ -273,7 +291,7 @@ def _clipped(gradient: Tensor, limit: float) -> Tensor:
 
 
 def _whitened(direct: list[tuple[Tensor, Tensor]], factor: Factor) -> tuple[Tensor, Tensor]:
-    """The gradients in z and in A, from those in m and in L. One in a factor of another family is left out."""
+    """The gradients in z and in A, from those in m and in L. A gradient in a factor of another family is left out."""
     for_mean = torch.stack([for_mean for for_mean, _ in direct]).sum(0)
     for_factor = torch.zeros_like(factor.tensor)
     for _, part in direct:

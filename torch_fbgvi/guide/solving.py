@@ -15,7 +15,7 @@ from ..families import Family
 from ..families.normal_draws import normal
 from ..fitting.methods import MAX_STEPS, TOLERANCE
 from ..potentials.base import Potential
-from ..solvers.adaptive import MAX_DRAWS, AdaptiveSolver, Stage
+from ..solvers.adaptive import MAX_DRAWS, AdaptiveSolver
 from ..solvers.base import Iterate, Outcome, Step
 from ..solvers.modes import ROUGH_DRAWS, ROUGH_TOLERANCE, Mode, Survey, better_mode, survey
 
@@ -93,8 +93,7 @@ class Solving:
 
         More draws would mend that, but until they have, a loop would see a poor guide. Each iterate is judged once.
         """
-        is_warming_up = self.solver.state_dict()["stage"] in (Stage.WARM_UP.value, Stage.PILOT.value)
-        if is_warming_up or self._judged_after == len(self.history):
+        if self.solver.warming_up or self._judged_after == len(self.history):
             return False
         self._judged_after = len(self.history)
         mean, factor, _ = self.solver.iterate

@@ -29,8 +29,6 @@ class _Prices:
     """For each entry of a dense factor, and each draw."""
     coordinate: float = 2e-8
     """For each coordinate of each draw, in the diagonal family."""
-    edge: float = 2e-6
-    """For each coupling that the choice of a family has to find and to order."""
     structure: float = 4.0
     """The factor on `coordinate` in the sparse and low-rank families."""
 
@@ -64,7 +62,8 @@ class Budget:
     """
 
     def __init__(self, potential: PyroPotential, shown: float) -> None:
-        cost, density = potential.cost, potential.density
+        cost = potential.cost
+        density = potential.density
         self._dim = potential.dim
         self._looped = cost.looped
         self._call_cost = PRICES.operation * cost.num_saved
@@ -75,7 +74,6 @@ class Budget:
         if cost.looped:
             self.credit = min(self.credit, ALLOWANCE.looped_steps * self._script_step_cost)
         self._first_credit = self.credit
-        self._credit_for_couplings = 0.0
 
     def earn(self, num_calls: int, num_draws: int) -> None:
         """Add the credit for one of the script's steps."""
@@ -103,19 +101,6 @@ class Budget:
     def covers_a_fit(self, first_step_cost: float) -> bool:
         """Whether a fit may begin."""
         return ALLOWANCE.fit_steps * first_step_cost <= self.credit
-
-    def covers_choosing_a_family(self, potential: PyroPotential) -> bool:
-        """Whether the model is small, or has few enough couplings to find them all.
-
-        Counting them has a cost too, so after a failure they are counted again only once the credit has doubled.
-        """
-        if self.covers_a_fit(self.step_cost(2 * potential.dim, Dense)):
-            return True
-        if self.credit < self._credit_for_couplings:
-            return False
-        self._credit_for_couplings = 2 * self.credit
-        most_edges = int(self.credit / PRICES.edge)
-        return potential.couplings_without_sums(potential.start, most_edges) is not None
 
     def covers_tracking(self, step_cost: float) -> bool:
         """Whether stochastic steps of this cost can keep up with the script."""
