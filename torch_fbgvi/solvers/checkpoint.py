@@ -9,8 +9,9 @@ the status and the message. The default solver writes:
     previous         the optimum on the set of draws before, or None
     metric           the stored factor that whitens the learned parameters
     secants          pairs of a step and its change of gradient, oldest first
-    local, length    whether L-BFGS has taken over, and the share of the last step that was accepted
-    objectives       of each step on this set
+    local            whether L-BFGS has taken over
+    length           the share of the last step that was accepted
+    objectives       the objective at each step on this set
     pairs, previous_pairs, previous_error, flatness, stalls   the stop rule's record
     family           during the warm-up, a low-rank family that is to follow it, and otherwise None
     elbo, distance, outcome

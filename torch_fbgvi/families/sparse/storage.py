@@ -1,9 +1,15 @@
-"""Where the entries of a sparse Cholesky factor lie in one flat tensor."""
+"""Where the entries of a sparse Cholesky factor lie in one flat tensor.
+
+A coordinate's *place* is its position in the order of elimination, and an *entry* is an index into the flat tensor. The
+*front* of a block is its own places followed by those of its parents. The factor holds one dense matrix for each block,
+with a row for each place of the front and a column for each place of the block.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,11 +25,12 @@ class Batch:
     """B blocks of k coordinates with p parents each. Their columns of the factor are a tensor (B, k + p, k)."""
 
     places: slice
-    """Of its own coordinates, in the order of elimination."""
+    """The places of its own coordinates."""
     entries: slice
+    """Its part of the flat tensor."""
     shape: tuple[int, int, int]
     parents: Tensor
-    """Places, of shape (B, p), ascending."""
+    """The places of the parents, of shape (B, p), in ascending order."""
     among_parents: Tensor
     """The entry that joins each two parents, of shape (B, p, p)."""
 
@@ -35,6 +42,16 @@ class Batch:
     def own(self, columns: Tensor) -> Tensor:
         """A view (B, k, n) of its rows in a matrix that has a row for each place."""
         return columns[self.places].view(self.shape[0], self.shape[2], -1)
+
+
+class _Span(NamedTuple):
+    """One round, before the entries among its parents can be looked up."""
+
+    places: slice
+    entries: slice
+    fronts: Tensor
+    """The places of each block's front, of shape (B, k + p)."""
+    block_size: int
 
 
 class Layout:
@@ -51,41 +68,59 @@ class Layout:
         self.last = len(nodes)
         real = (nodes < dim).nonzero()[:, 0]
         self.place = torch.full((dim + 1,), self.last, device=self.device).index_copy_(0, nodes[real], real)
-        """Of each coordinate."""
+        """The place of each coordinate."""
         self.node = torch.cat([nodes, nodes.new_full((1,), dim)])
         """The coordinate at each place."""
         self.idle = (nodes == dim).nonzero()[:, 0]
+        """The places that only fill up a block."""
 
-        # A block's front is its own places and then its parents'. `entry` looks up a row of a front by its key.
-        keys, rows, firsts, spans = [], [], [], []
-        place = entry = 0
-        for own, parents in rounds:
-            count, k = own.shape
-            places = place + torch.arange(count * k, device=self.device).view(count, k)
-            front = torch.cat([places, self.place[parents].sort(1).values], 1)
-            keys.append((places[:, :1] * (self.last + 1) + front).reshape(-1))
-            rows.append(entry + k * torch.arange(front.numel(), device=self.device))
-            firsts.append(places[:, :1].expand(count, k).reshape(-1))
-            size = front.numel() * k
-            shape = count, front.shape[1], k
-            spans.append((slice(place, place + count * k), slice(entry, entry + size), shape, front[:, k:]))
-            place += count * k
-            entry += size
-        self.size = entry + 1
-        self._keys = torch.cat(keys)
-        self._rows = torch.cat(rows)
-        self._first = torch.cat([*firsts, nodes.new_zeros(1)])
-        self.batches = [
-            Batch(places, entries, shape, parents.contiguous(), self._among(parents))
-            for places, entries, shape, parents in spans
-        ]
+        spans = list(self._spans(rounds))
+        self.size = spans[-1].entries.stop + 1
+        self._index_rows(spans)
+        self.batches = [self._batch(span) for span in spans]
         places = torch.arange(self.last, device=self.device)
         self.diagonal = self.entry(places, places)
         """The entry of each place with itself."""
 
+    def _spans(self, rounds: Sequence[Round]) -> Iterator[_Span]:
+        """The places and the entries of each round, which follow those of the round before."""
+        first_place = 0
+        first_entry = 0
+        for nodes, parents in rounds:
+            num_blocks, block_size = nodes.shape
+            places = slice(first_place, first_place + nodes.numel())
+            own = torch.arange(places.start, places.stop, device=self.device).view(num_blocks, block_size)
+            fronts = torch.cat([own, self.place[parents].sort(1).values], 1)
+            entries = slice(first_entry, first_entry + fronts.numel() * block_size)
+            yield _Span(places, entries, fronts, block_size)
+            first_place = places.stop
+            first_entry = entries.stop
+
+    def _index_rows(self, spans: list[_Span]) -> None:
+        """Build the tables in which `entry` finds a row of a front, by the block's first place and the row's place."""
+        keys = []
+        row_starts = []
+        first_places = []
+        for span in spans:
+            first = span.fronts[:, :1]
+            keys.append((first * (self.last + 1) + span.fronts).reshape(-1))
+            rows = torch.arange(span.fronts.numel(), device=self.device)
+            row_starts.append(span.entries.start + span.block_size * rows)
+            first_places.append(first.expand(-1, span.block_size).reshape(-1))
+        self._keys = torch.cat(keys)
+        self._rows = torch.cat(row_starts)
+        self._first = torch.cat([*first_places, self.place.new_zeros(1)])
+
+    def _batch(self, span: _Span) -> Batch:
+        num_blocks, front_size = span.fronts.shape
+        parents = span.fronts[:, span.block_size :]
+        shape = num_blocks, front_size, span.block_size
+        return Batch(span.places, span.entries, shape, parents.contiguous(), self._among(parents))
+
     def entry(self, one: Tensor, other: Tensor) -> Tensor:
         """The entry that joins two places, which must be in the filled pattern."""
-        column, row = torch.minimum(one, other), torch.maximum(one, other)
+        column = torch.minimum(one, other)
+        row = torch.maximum(one, other)
         first = self._first[column]
         found = torch.searchsorted(self._keys, first * (self.last + 1) + row).clamp_(max=len(self._keys) - 1)
         return (self._rows[found] + column - first).masked_fill_(row == self.last, self.size - 1)
@@ -131,13 +166,17 @@ def times(left: Tensor, right: Tensor) -> Tensor:
 
 def add_gathered(target: Tensor, weights: Tensor, columns: Tensor, places: Tensor, sign: float) -> None:
     """Add `sign` times `weights`ᵀ, (B, k, p), times the rows at `places`, to `target`, (B, k, n)."""
-    for part in parts(len(places), places.shape[1] * columns.shape[1]) if places.shape[1] else ():
+    if not places.shape[1]:
+        return
+    for part in parts(len(places), places.shape[1] * columns.shape[1]):
         target[part].add_(times(weights[part].mT, gather(columns, places[part])), alpha=sign)
 
 
 def add_scattered(columns: Tensor, places: Tensor, weights: Tensor, source: Tensor, sign: float) -> None:
     """Add `sign` times `weights`, (B, p, k), times `source`, (B, k, n), to the rows at `places`."""
-    for part in parts(len(places), places.shape[1] * columns.shape[1]) if places.shape[1] else ():
+    if not places.shape[1]:
+        return
+    for part in parts(len(places), places.shape[1] * columns.shape[1]):
         # The sign goes on the weights, since `index_add_` is several times slower with an alpha.
         change = times(sign * weights[part], source[part]).flatten(0, 1)
         if columns.shape[1] == 1:

@@ -21,11 +21,11 @@ class Block(NamedTuple):
     """The columns of C for one batch."""
 
     own: Tensor
-    """(B, k, k), lower triangular."""
+    """The blocks' own rows, of shape (B, k, k) and lower triangular."""
     cross: Tensor
-    """(B, p, k)."""
+    """The rows of their parents, of shape (B, p, k)."""
     inverse: Tensor
-    """Of `own`."""
+    """The inverse of `own`."""
 
 
 class Triangle(Factor):
@@ -39,7 +39,8 @@ class Triangle(Factor):
 
     def __init__(self, tensor: Tensor, family: Graph) -> None:
         super().__init__(tensor)
-        self.family, self.dim = family.on(tensor.device), family.dim
+        self.family = family.on(tensor.device)
+        self.dim = family.dim
         self._dtype = working_dtype(tensor.device)
 
     @abstractmethod
@@ -48,13 +49,13 @@ class Triangle(Factor):
 
     @cached_property
     def blocks(self) -> list[Block]:
-        flat, found = self.tensor.detach().to(self._dtype), []
+        flat = self.tensor.detach().to(self._dtype)
+        found = []
         for batch in self.family.layout.batches:
             own, cross = batch.split(flat)
             unit = torch.eye(own.shape[1], dtype=own.dtype, device=own.device)
-            found.append(
-                Block(own, cross, 1 / own if len(unit) == 1 else torch.linalg.solve_triangular(own, unit, upper=False))
-            )
+            inverse = 1 / own if len(unit) == 1 else torch.linalg.solve_triangular(own, unit, upper=False)
+            found.append(Block(own, cross, inverse))
         return found
 
     @cached_property
@@ -91,13 +92,15 @@ class Triangle(Factor):
     def _whiten(self, columns: Tensor) -> Tensor:
         for batch, block in zip(self.family.layout.batches, self.blocks, strict=True):
             own = batch.own(columns)
-            add_gathered(own.copy_(times(block.own.mT, own)), block.cross, columns, batch.parents, 1)
+            own.copy_(times(block.own.mT, own))
+            add_gathered(own, block.cross, columns, batch.parents, 1)
         return columns
 
     def _pull(self, columns: Tensor) -> Tensor:
         for batch, block in zip(self.family.layout.batches, self.blocks, strict=True):
             own = batch.own(columns)
-            add_scattered(columns, batch.parents, block.cross, own.copy_(times(block.inverse, own)), -1)
+            own.copy_(times(block.inverse, own))
+            add_scattered(columns, batch.parents, block.cross, own, -1)
         return columns
 
     def _push(self, columns: Tensor) -> Tensor:
@@ -108,12 +111,14 @@ class Triangle(Factor):
         return columns
 
     def _map(self, rows: Tensor, forward: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor]) -> Tensor:
+        """Apply one of the four maps to rows of shape (..., d), a chunk at a time. Its `adjoint` serves autograd."""
         if self.family.is_diagonal:
             divides = forward in (self._color, self._pull)
             return rows * self.pivots_by_coordinate.pow(-1 if divides else 1).to(rows.dtype)
         if rows.requires_grad and torch.is_grad_enabled():
             return _Linear.apply(rows, self, forward, adjoint)
-        layout, flat = self.family.layout, rows.detach().reshape(-1, self.dim)
+        layout = self.family.layout
+        flat = rows.detach().reshape(-1, self.dim)
         chunks = flat.split(max(MIN_PAIRS, BLOCK_NUMBERS // self.dim)) if len(flat) else []
         results = [layout.rows(forward(layout.columns(chunk, self._dtype)), chunk) for chunk in chunks]
         return (results[0] if len(results) == 1 else torch.cat([flat[:0], *results])).view(rows.shape)
