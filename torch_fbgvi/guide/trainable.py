@@ -1,4 +1,8 @@
-"""The part of `AutoFBGVI` that a loss trains: its start, its differentiable draws, and its steps."""
+"""The part of `AutoFBGVI` that a loss trains: its start, its differentiable draws, and its steps.
+
+A guide is not told whether a call is for a loss, for a prediction or for a plot. It guesses from the `Surroundings`. A
+call that may be for a loss gets a gradient, and one that may also be for reading gets a `Detachable` result.
+"""
 
 from __future__ import annotations
 
@@ -53,6 +57,7 @@ class TrainableGuide(GuideState):
         self._hold(describe(examination.potential), gaussian, "new", call.args, call.kwargs)
         self._live.examination = examination
         self._live.may_have_own_loop = True
+        # The store may hold a Gaussian from a file, or else one that an earlier guide of the same name has left.
         if found := self._stored().read():
             self._adopt(*found)
         elif not source.picks_its_mode and (found := self._stored().read(from_other_guides=True)):
@@ -99,6 +104,7 @@ class TrainableGuide(GuideState):
             return gaussian.mean.detach(), gaussian._root
 
     def _distribution(self) -> Any:
+        """The Gaussian as an ordinary distribution, whose gradients reach the collector."""
         mean, factor = differentiable(*self._current(), self._anchored(registers=False), self._collector())
         return factor.sampler(mean)
 
@@ -117,7 +123,11 @@ class TrainableGuide(GuideState):
         return mean.as_subclass(Detachable), factor
 
     def _takes_gradients(self, around: Surroundings) -> bool:
-        """Whether this call may be part of a loss. After `SVI` or `fit`, one outside any trace gives plain numbers."""
+        """Whether this call may be part of a loss.
+
+        A call outside any trace is one only if the script builds its loss by hand. The last traced call shows whether
+        it does, and this method notes that. So after `SVI` or `fit`, an untraced call gives plain numbers.
+        """
         if not (torch.is_grad_enabled() and self._anchor.requires_grad):
             return False
         if around.is_traced or self._status == "new":
@@ -160,6 +170,7 @@ class TrainableGuide(GuideState):
     # Steps
 
     def _train(self, feedback: Feedback) -> None:
+        """Take one step. The collector calls this at the end of a backward pass."""
         live = self._live
         with ordinary_modes(), nested_run(self), torch.no_grad():
             mean, factor = self._current()
