@@ -78,6 +78,27 @@ def test_a_warm_start_beyond_a_wall_comes_back():
     exact.assert_moments(posterior.gaussian.mean, posterior.gaussian.stddev, 1.0, 1.0, 0.02)
 
 
+def test_a_coefficient_that_only_the_last_rows_constrain():
+    """Under a flat prior, the pilot on the first rows leaves it free, and runs off."""
+    features = torch.randn(100_000, 2)
+    features[:-200, 1] = 0
+    counts = torch.poisson((0.3 * features.sum(1)).exp())
+
+    def log_likelihood(weights, batch):
+        log_rates = batch[0] @ weights
+        return (batch[1] * log_rates - log_rates.exp()).sum()
+
+    batches = list(zip(features.split(10_000), counts.split(10_000), strict=True))
+    posterior = fit(fbgvi.from_data(lambda weights: 0 * weights.sum(), log_likelihood, batches, init=2))
+    assert posterior.converged
+    # So many rows make the posterior Gaussian, with the Fisher information at its mean as the precision.
+    mean = posterior.gaussian.mean.detach()
+    rates = (features @ mean).exp()
+    covariance = (features.mT * rates @ features).inverse()
+    mode = mean + covariance @ features.mT @ (counts - rates)
+    exact.assert_moments(mean, posterior.gaussian.stddev, mode, covariance.diagonal().sqrt(), 0.1)
+
+
 def test_the_diagonal_family_has_the_exact_mean_and_the_conditional_sds():
     target = exact.gaussian_target(8, 300, mean=10 * torch.randn(8))
     q = (posterior := fit(fbgvi.from_log_prob(target.log_prob, 8), family="diagonal")).gaussian

@@ -56,7 +56,7 @@ class _LineSearch:
     sufficient_decrease: float = 1e-4
     """A step must gain this share of what its slope promises. It is the usual constant of Armijo's condition."""
     max_backtracks: int = 12
-    """The search fails after this many trials, which shorten the step at least 4,000 times."""
+    """The search fails after this many trials, which shorten the step by a factor of at least 2,000."""
     max_backtrack_factor: float = 0.5
     """A failed trial is multiplied by at most this, so that the search always makes headway."""
     min_backtrack_factor: float = 0.1
