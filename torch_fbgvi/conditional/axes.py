@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,6 +30,8 @@ class _Spacing:
     worth_moving: float = 2.5
     """The nats that a climb along one axis must gain to move the centre."""
     most_sweeps: int = 4
+    most_mean_steps: float = 6.0
+    """Of the fits next to the top. Where the rest is nearly Gaussian, they take two or three."""
 
 
 SPACING = _Spacing()
@@ -49,8 +52,11 @@ def first_steps(directions: Tensor, sds: Tensor) -> Tensor:
     return directions * (SPACING.first_sds * sds).clamp(max=SPACING.largest_first)[:, None]
 
 
-def climb(fits: ConditionalFits, centre: Knot, steps: Tensor) -> Knot:
-    """Coordinate ascent of the ELBO. If `centre` is near the top, it stays, and the walks reuse these fits."""
+def climb(fits: ConditionalFits, centre: Knot, steps: Tensor, enough: float = math.inf) -> Knot:
+    """Coordinate ascent of the ELBO, to its top or until it exceeds `enough`.
+
+    If `centre` is near the top, it stays, and the walks reuse these fits.
+    """
     for _ in range(SPACING.most_sweeps):
         before = centre
         for step in steps:
@@ -59,9 +65,18 @@ def climb(fits: ConditionalFits, centre: Knot, steps: Tensor) -> Knot:
                 top = _ascend(fits, centre, -step)
             if top.elbo > centre.elbo + SPACING.worth_moving:
                 centre = top
+            if centre.elbo > enough:
+                return centre
         if centre is before:
             break
     return centre
+
+
+def is_nearly_gaussian(fits: ConditionalFits, top: Knot, steps: Tensor) -> bool:
+    """Whether the fits next to `top` are quick. If not, the walks would be slow and their map poor."""
+    neighbours = [fits.moved(top, step) for step in torch.cat([steps, -steps])]
+    counts = [knot.num_steps for knot in neighbours if knot is not None]
+    return sum(counts) <= SPACING.most_mean_steps * len(counts)
 
 
 def through_the_top(fits: ConditionalFits, centre: Knot, directions: Tensor, steps: Tensor) -> tuple[Knot, list[Axis]]:

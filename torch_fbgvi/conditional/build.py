@@ -78,7 +78,7 @@ class Builder:
         self._first_elbo: float | None = None
 
     def build(self, guess: Guess) -> ConditionalMap | None:
-        """None if the fits fail, or if the map would cost too much."""
+        """None if the fits fail or are slow, or if the map would cost too much."""
         fits = self._fits_for(guess)
         root, is_singular = torch.linalg.cholesky_ex(_without_weak_correlations(guess.covariance))
         if fits is None or is_singular:
@@ -89,10 +89,11 @@ class Builder:
 
         directions = (root / root.diagonal()).mT
         steps = axes.first_steps(directions, root.diagonal())
-        centre = axes.climb(fits, start, steps)
         if self._first_elbo is None:
             self._first_elbo = start.elbo
-        if centre.elbo > self._first_elbo + self._most_gain:
+        too_high = self._first_elbo + self._most_gain
+        centre = axes.climb(fits, start, steps, too_high)
+        if centre.elbo > too_high:
             raise FarBelowError(fits.whole_mean(centre))
         self._conditional_sds = self._conditional_sds.masked_scatter(fits.free, centre.factor.conditional_sds())
         if self._may_add_spreads and centre is not start:
@@ -102,6 +103,8 @@ class Builder:
                 covariance = torch.block_diag(guess.covariance, unknown)
                 return self.build(Guess(fits.whole_mean(centre), torch.cat([guess.followed, more]), covariance))
 
+        if not axes.is_nearly_gaussian(fits, centre, steps):
+            return None
         centre, lines = axes.through_the_top(fits, centre, directions, steps)
         if any(len(line.knots) < 2 for line in lines):
             return None

@@ -58,6 +58,7 @@ class Knot(NamedTuple):
     conditionals: Sparse
     """The same factor as a chain of conditionals, but for any wide sums."""
     elbo: float
+    num_steps: int
     is_near: bool = True
     """False if the steps ended more than an sd from the optimum."""
 
@@ -153,17 +154,17 @@ class ConditionalFits:
             proposal = descent.propose(search)
             gain = float(proposal.gradient.square().sum()) / 2
             if gain < FITTING.final_gain:
-                return self._knot(anchor, proposal.iterate_at(*proposal.move(1.0)), gain - objective)
+                return self._knot(anchor, proposal.iterate_at(*proposal.move(1.0)), gain - objective, step + 1)
             search = descent.advance(proposal) if step + 1 < most_steps else None
             if search is None:
                 break
-        return self._knot(anchor, iterate, -objective)._replace(is_near=proposal.distance < 1)
+        return self._knot(anchor, iterate, -objective, step + 1)._replace(is_near=proposal.distance < 1)
 
-    def _knot(self, anchor: Tensor, iterate: Iterate, elbo: float) -> Knot:
+    def _knot(self, anchor: Tensor, iterate: Iterate, elbo: float, num_steps: int) -> Knot:
         factor = iterate.factor
         part = factor.sparse if isinstance(factor, LowRank) else factor
         conditionals = part if isinstance(part, Sparse) else _as_one_block(part, self.pattern)
-        return Knot(anchor, iterate.mean, factor, conditionals, elbo)
+        return Knot(anchor, iterate.mean, factor, conditionals, elbo, num_steps)
 
 
 def log_sd_change(one: Knot, other: Knot) -> float:

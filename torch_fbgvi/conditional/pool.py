@@ -31,7 +31,7 @@ class _Caution:
     """Effective ones, for each followed coordinate and for one more."""
     trend_share: float = 0.8
     """A trend is fitted to this share of the draws. The lowest weights are the map's own errors."""
-    most_residual: float = 4.0
+    most_residual: float = 6.0
     """A trend that leaves more than this many nats unexplained says nothing."""
     least_precision: float = 0.04
     longest_shift: float = 6.0

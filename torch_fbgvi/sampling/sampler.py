@@ -37,6 +37,8 @@ class _Schedule:
     """Few chains get a longer pilot, so that it has this many draws."""
     retuning_ratio: float = 4.0
     """Tuning again pays while the transitions still needed are this many times those made so far."""
+    share_between_looks: float = 0.25
+    """Within a round, the effective draws are counted whenever the transitions have grown by this share."""
     patience: int = 1
     telling_round: int = 48
     """After that many retunings, a round this long can show that the budget will not be enough."""
@@ -146,7 +148,7 @@ class Sampler:
             else:
                 return
             shortest = max(SCHEDULE.least_round - self.draws.length, SCHEDULE.settling)
-            self._advance(max(shortest, min(length, affordable)))
+            self._run_round(max(shortest, min(length, affordable)))
 
     def gradients_needed(self) -> float:
         """What `finish` would cost at the present rate."""
@@ -220,7 +222,6 @@ class Sampler:
 
     def _needs_smaller_steps(self) -> bool:
         can_shrink = self._caution + 1 < len(TUNING.acceptances) and self.chains.mean_steps < INTEGRATION.most_steps
-        is_too_dear = self._caution > 0 and self.gradients_per_draw() > TUNING.most_gradients_per_draw
         has_stopped_helping = self._caution > 1 and self.draws.divergent_share > self._earlier_divergent_share / 2
         is_too_dear = self._caution > 0 and self.gradients_per_draw() > TUNING.most_gradients_per_draw
         if not can_shrink or has_stopped_helping or is_too_dear:
@@ -249,6 +250,15 @@ class Sampler:
         if self.draws.length >= self._earlier.length:
             self._earlier = self.draws
         self.draws = Draws(self.chains.position)
+
+    def _run_round(self, length: int) -> None:
+        """It ends early if the draws are enough. A short stretch understates their worth, and so overstates `length`."""
+        end = self.draws.length + length
+        while self.draws.length < end:
+            part = max(SCHEDULE.least_round, int(SCHEDULE.share_between_looks * self.draws.length))
+            self._advance(min(part, end - self.draws.length))
+            if not self._transitions_needed():
+                return
 
     def _advance(self, length: int, adapting: bool = False) -> None:
         rate = self.mixing().effective_draws / self.draws.length if self.draws.length else 0.0
