@@ -9,53 +9,41 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .. import families
 from ..basics.clock import Clock
-from ..basics.errors import InputError, TooLargeError
-from ..basics.tensors import make_generator, ordinary_modes, resolve_seed
-from ..engine.target import RANDOM_DENSITY
+from ..basics.errors import TooLargeError
+from ..basics.tensors import ordinary_modes, resolve_seed
 from ..families import Diagonal, Family
 from ..families.low_rank import Subspace
-from ..families.normal_draws import normal
 from ..posterior import Posterior, Refined, files
 from ..posterior.files import Result
 from ..potentials.base import Potential, check_potential
 from ..refining.answer import Answer
-from ..refining.ladder import FIT_FURTHER, cut_short
-from ..solvers import causes
+from ..refining.ladder import FIT_FURTHER, STOP_REASONS, cut_short
 from ..solvers.adaptive import MAX_DRAWS, AdaptiveSolver
-from ..solvers.base import Iterate, Outcome
+from ..solvers.base import Iterate
 from .loop import Loop
 from .methods import MAX_STEPS, TOLERANCE
+from .rough import EFFORT, RoughSolver
 
 
 @dataclass(frozen=True)
 class _Economy:
-    near: float = 0.3
-    """The fit ends with the first step that is shorter than this, in sds."""
-    fast_ratio: float = 0.5
-    very_near: float = 0.05
-    """It goes on to this length while each step shrinks by that ratio, since the Gaussian itself may then pass."""
-    most_steps: int = 200
-    """A fit that is still far after these is left to the chains."""
-    most_draws: int = 2**12
+    """Which families are too dear for a first fit. A diagonal one is then tried first."""
+
     dear_pairs: int = 200
-    """A family whose steps need more pairs of draws than this is not the first to be tried."""
+    """A family is dear if a step needs more pairs of draws than this. A fit then costs as much as a run of chains."""
     dear_rank: int = 16
+    """A low-rank family is dear beyond this rank."""
     dear_entries: int = 8
-    """Nor is a low-rank one beyond that rank, or with this many entries for each coordinate in its sparse part."""
+    """A low-rank family is also dear if its sparse part has over this many entries for each coordinate."""
     steps_of_a_fit: int = 30
-    """From which the cost of one is estimated."""
-    checked_draws: int = 32
-    """The model's arguments are checked against their bounds at these."""
+    """The cost of a better fit is estimated as that of this many steps."""
 
 
 ECONOMY = _Economy()
-
-_STOPPED = ("interrupted", "max_seconds")
-_ROUGH = Outcome("rough", "It went only as far as infer needed. For the best Gaussian, call fit.")
 
 
 @ordinary_modes()
@@ -92,6 +80,12 @@ def infer(
     return refined
 
 
+class _Plan(NamedTuple):
+    family: Family
+    converges: bool
+    """Whether the fit goes on to the tolerance of `fit`. If not, it is rough."""
+
+
 class _Fit(NamedTuple):
     result: Result
     better_gradients: float
@@ -100,7 +94,7 @@ class _Fit(NamedTuple):
 
 def _refine(potential: Potential, fit: _Fit, seed: int, clock: Clock, progress: bool) -> Refined:
     posterior = Posterior(potential, fit.result)
-    if posterior.status in _STOPPED:
+    if posterior.status in STOP_REASONS:
         unfinished = Answer("Gaussian", "the fit is unfinished", {})
         return Refined(posterior, cut_short(unfinished, posterior.status), posterior.status)
     return posterior._refine(seed, clock, progress, fit.better_gradients)
@@ -108,7 +102,7 @@ def _refine(potential: Potential, fit: _Fit, seed: int, clock: Clock, progress: 
 
 def _with_more_draws(latest: Refined, earlier: Refined | None) -> Refined:
     """`latest`, unless it was cut short before it had draws as good as those of an earlier pilot."""
-    if earlier is None or latest.status not in _STOPPED:
+    if earlier is None or latest.status not in STOP_REASONS:
         return latest
     if (latest.effective_sample_size or 0) >= (earlier.effective_sample_size or 0):
         return latest
@@ -117,30 +111,38 @@ def _with_more_draws(latest: Refined, earlier: Refined | None) -> Refined:
 
 def _fit(potential: Potential, earlier: _Fit | None, seed: int, clock: Clock, progress: bool) -> _Fit:
     """The first fit, or the next better one: of the full family, and then converged."""
-    # Learned parameters are part of the answer, and no refinement corrects them.
-    learns = len(potential.parameters) > 0
-    full = _full_family(potential)
-    was_full = earlier is not None and earlier.result.factor.family is not Diagonal
-    economises = earlier is None and not learns and full is not None and _is_dear(full, potential.dim)
-    family = Diagonal if full is None or economises else full
-    to_the_end = learns or was_full
+    full_family = _full_family(potential)
+    family, converges = _next_plan(potential, full_family, earlier)
 
     def solver(start: Iterate | None) -> AdaptiveSolver:
-        if to_the_end:
+        if converges:
             return AdaptiveSolver(potential, start, family, True, TOLERANCE, MAX_DRAWS, seed)
-        return _RoughSolver(potential, start, family, True, TOLERANCE, ECONOMY.most_draws, seed)
+        return RoughSolver(potential, start, family, seed)
 
     settings = {"lr": None, "seed": seed}
-    most_steps = MAX_STEPS if to_the_end else ECONOMY.most_steps
-    loop = Loop(potential, "FB-GVI", settings, most_steps, progress, False, None, None, 1, clock, verifies=to_the_end)
+    most_steps = MAX_STEPS if converges else EFFORT.most_steps
+    loop = Loop(potential, "FB-GVI", settings, most_steps, progress, False, None, None, 1, clock, verifies=converges)
+    start = None if earlier is None else _iterate(earlier.result)
     with potential.parameters.at({}):
-        result = loop.run(solver(None if earlier is None else _iterate(earlier.result)), solver)
+        result = loop.run(solver(start), solver)
     if potential.collective:  # Taken now, so that one rank can save alone later.
         result = result._replace(fingerprint=files.fingerprint(result, potential))
 
-    if to_the_end or full is None or (result.status == "converged" and family is not Diagonal):
+    is_the_best_gaussian = result.status == "converged" and family is not Diagonal
+    if converges or full_family is None or is_the_best_gaussian:
         return _Fit(result, math.inf)
-    return _Fit(result, families.step_gradients(full, potential.dim) * ECONOMY.steps_of_a_fit)
+    return _Fit(result, families.step_gradients(full_family, potential.dim) * ECONOMY.steps_of_a_fit)
+
+
+def _next_plan(potential: Potential, full_family: Family | None, earlier: _Fit | None) -> _Plan:
+    # Learned parameters are part of the answer, and no refinement corrects them.
+    has_parameters = len(potential.parameters) > 0
+    had_full_family = earlier is not None and earlier.result.factor.family is not Diagonal
+    converges = has_parameters or had_full_family
+    if full_family is None:
+        return _Plan(Diagonal, converges)
+    starts_diagonal = earlier is None and not has_parameters and _is_dear(full_family, potential.dim)
+    return _Plan(Diagonal if starts_diagonal else full_family, converges)
 
 
 def _iterate(result: Result) -> Iterate:
@@ -161,38 +163,3 @@ def _full_family(potential: Potential) -> Family | None:
         return families.without_giving_way(families.choose(None, potential))
     except TooLargeError:
         return None
-
-
-class _RoughSolver(AdaptiveSolver):
-    """Ends at the first short step on all the data, after the checks that no sampler can make up for."""
-
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
-        self._is_near = False
-        self._last_distance = math.inf
-
-    @property
-    def outcome(self) -> Outcome | None:
-        return super().outcome or (_ROUGH if self._is_near else None)
-
-    def step(self) -> tuple[float, float]:
-        counts = not self.warming_up
-        elbo, distance = super().step()
-        is_fast = distance < ECONOMY.fast_ratio * self._last_distance
-        self._last_distance = distance
-        is_short = distance < (ECONOMY.very_near if is_fast else ECONOMY.near)
-        if counts and is_short and super().outcome is None:
-            self._is_near = self._is_sound()
-        return elbo, distance
-
-    def out_of_steps(self) -> Outcome:
-        self._is_sound()
-        return _ROUGH
-
-    def _is_sound(self) -> bool:
-        mean, factor, _ = self.iterate
-        if causes.is_random(self.potential, mean):
-            raise InputError(RANDOM_DENSITY)
-        causes.refuse_improper(self.potential, self.iterate)
-        white = normal(ECONOMY.checked_draws, len(mean), make_generator(mean.device, self.seed), mean.dtype)
-        return not self.potential.confine(mean + factor.color(white))

@@ -45,7 +45,7 @@ class _Shortcuts:
 SHORTCUTS = _Shortcuts()
 
 
-_STOPPED = {"interrupted": "it was interrupted", "max_seconds": "its time ran out"}
+STOP_REASONS = {"interrupted": "it was interrupted", "max_seconds": "its time ran out"}
 FIT_FURTHER = "fit_further"
 """The status of a refinement that gave way, because a better fit is the cheaper next step."""
 
@@ -75,7 +75,7 @@ def refine(potential: Potential, start: Start, seed: int, clock: Clock, show_pro
                     if status == FIT_FURTHER or potential.verify(_some_draws(answer, start.mode, seed)):
                         return answer, status
     except KeyboardInterrupt:
-        return Answer("Gaussian", f"{_STOPPED['interrupted']}, and it has not been checked", {}), "interrupted"
+        return Answer("Gaussian", f"{STOP_REASONS['interrupted']}, and it has not been checked", {}), "interrupted"
     finally:
         progress.close()
 
@@ -213,7 +213,7 @@ def _is_better_followed(pool: Pool, follower: Follower) -> bool:
 
 def cut_short(answer: Answer, status: str) -> Answer:
     """`answer`, marked as unreliable because the time ran out or the user interrupted."""
-    return answer._replace(doubt=f"{_STOPPED[status]}, and {answer.doubt or 'the draws are fewer than planned'}")
+    return answer._replace(doubt=f"{STOP_REASONS[status]}, and {answer.doubt or 'the draws are fewer than planned'}")
 
 
 def _with_survey(answer: Answer, modes: Modes) -> Answer:

@@ -252,7 +252,7 @@ class Sampler:
         self.draws = Draws(self.chains.position)
 
     def _run_round(self, length: int) -> None:
-        """It ends early if the draws are enough. A short stretch understates their worth, and so overstates `length`."""
+        """It ends early if the draws are enough, since a short stretch understates their worth."""
         end = self.draws.length + length
         while self.draws.length < end:
             part = max(SCHEDULE.least_round, int(SCHEDULE.share_between_looks * self.draws.length))
