@@ -16,23 +16,13 @@ from . import axes
 from .funnel import fit_floor, has_funnel
 from .knots import ConditionalFits, Knot, find_pattern, find_sums, one_block
 from .map import ConditionalMap
+from .placement import Guess
 from .spreads import SELECTION, find_spreads
 
 # Weakly correlated coordinates keep their own axes, since a funnel lies along the axis of its spread.
 LEAST_CORRELATION = 0.5
 # The sd that is guessed for a spread that was found only after a climb.
 UNKNOWN_SD = 0.2
-
-
-class Guess(NamedTuple):
-    """Where the posterior seems to be."""
-
-    point: Tensor
-    """Of the whole target, of shape (d,)."""
-    followed: Tensor
-    """Indices, of shape (k,)."""
-    covariance: Tensor
-    """Of those coordinates."""
 
 
 class FarBelowError(Exception):

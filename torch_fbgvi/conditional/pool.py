@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from ..engine.target import Target
 from ..families import Diagonal
 from ..sampling.importance import Pool, Proposal, Weighted
 from .map import ConditionalMap
+from .placement import Moments
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -22,18 +23,24 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class _Caution:
+    """How wide the proposal is, and how far its weights are believed."""
+
     tail_weight: float = 0.35
-    """The square of the proposal's `tail`, times √d."""
+    """The square of the proposal's `tail`, times √d. It is half that of a plain Gaussian, which fits less well."""
     widening: float = 1.1
+    """The followed coordinates are this much wider, since their profiles leave out how they interact."""
     followed_tail: float = 0.25
-    """The followed coordinates are wider and have heavier tails, since their profiles leave out how they interact."""
+    """For the same reason, their `tail` is at least this."""
     draws_to_adapt: int = 10
-    """Effective ones, for each followed coordinate and for one more."""
+    """The effective draws that an adaptation needs for each followed coordinate, and for one more."""
     trend_share: float = 0.8
     """A trend is fitted to this share of the draws. The lowest weights are the map's own errors."""
     most_residual: float = 6.0
-    """A trend that leaves more than this many nats unexplained says nothing."""
+    """A trend that leaves more than this many nats unexplained cannot place a mean to half an sd."""
+    promising_residual: float = 2.5
+    """Where it leaves more than this many, under one draw in a hundred would be effective."""
     least_precision: float = 0.04
+    """A trend may find the map up to five times too narrow or too wide. Beyond that it is noise."""
     longest_shift: float = 6.0
     """A trend is believed no further than this, in the map's own sds."""
     lost_nats: float = 6.0
@@ -43,6 +50,15 @@ class _Caution:
 
 
 CAUTION = _Caution()
+
+
+class _Quadratic(NamedTuple):
+    """c + gᵀx - xᵀPx / 2, as it fits some heights."""
+
+    slope: Tensor
+    precision: Tensor
+    residual: float
+    """The sd of what it leaves unexplained."""
 
 
 class ConditionalPool(Pool):
@@ -79,26 +95,31 @@ class ConditionalPool(Pool):
     def centre(self) -> Tensor:
         return self.change.origin
 
-    def followed_moments(self) -> tuple[Tensor, Tensor]:
+    def followed_moments(self) -> Moments:
         """The weighted mean and covariance of the followed coordinates, before the map."""
         followed, weights = torch.cat(self._followed), self.weights.normalized
         mean = weights @ followed
         centred = followed - mean
-        return mean, centred.mT * weights @ centred
+        return Moments(mean, centred.mT * weights @ centred)
 
     def has_trend(self) -> bool:
         """Whether a quadratic in the followed coordinates explains most of the log weights."""
-        return self._trend()[2] <= CAUTION.most_residual
+        return self._trend().residual <= CAUTION.most_residual
 
-    def followed_trend(self) -> tuple[Tensor, Tensor]:
+    def is_promising(self) -> bool:
+        """Whether the weights could be even enough, once the proposal of the followed coordinates has been adapted."""
+        return self._trend().residual <= CAUTION.promising_residual
+
+    def followed_trend(self) -> Moments:
         """The moments by that quadratic, which also sees mass beyond the draws. Without it, those of the map."""
         slope, precision, residual = self._trend()
         if not residual <= CAUTION.most_residual:
-            return torch.zeros_like(slope), torch.ones_like(slope).diag()
+            return Moments(torch.zeros_like(slope), torch.ones_like(slope).diag())
         values, axes = torch.linalg.eigh(precision)
         covariance = axes / values.clamp(CAUTION.least_precision, 1 / CAUTION.least_precision) @ axes.mT
         shift = covariance @ slope
-        return shift * (CAUTION.longest_shift / shift.norm()).clamp(max=1.0), covariance
+        shortening = (CAUTION.longest_shift / shift.norm()).clamp(max=1.0)
+        return Moments(shortening * shift, covariance)
 
     def lost_share(self) -> float:
         """How much of the followed coordinates' posterior lies where the weights are so low that they could hide mass.
@@ -123,7 +144,7 @@ class ConditionalPool(Pool):
         moments = mean, CAUTION.widening * torch.linalg.cholesky(covariance)
         return type(self)(self.potential, self.change, proposal, moments, self._clock)
 
-    def _trend(self) -> tuple[Tensor, Tensor, float]:
+    def _trend(self) -> _Quadratic:
         count = min(int(CAUTION.trend_share * len(self)), int(self.logs.isfinite().sum()))
         best = self.logs.topk(count).indices
         heights = self.logs + torch.cat(self._followed_logs)
@@ -148,8 +169,8 @@ class ConditionalPool(Pool):
             yield Weighted(offsets, logs.masked_fill_(~is_usable, -torch.inf), gaussian - log_density)
 
 
-def _fit_quadratic(points: Tensor, heights: Tensor) -> tuple[Tensor, Tensor, float]:
-    """The g and P for which c + gᵀx - xᵀPx / 2 fits best, and the sd of the rest. They shrink towards 0 and I."""
+def _fit_quadratic(points: Tensor, heights: Tensor) -> _Quadratic:
+    """By ridge regression, which shrinks it towards the log density of a standard normal."""
     count, dim = points.shape
     rows, columns = torch.triu_indices(dim, dim, device=points.device)
     features = torch.cat([points.new_ones(count, 1), points, points[:, rows] * points[:, columns]], 1)
@@ -157,9 +178,8 @@ def _fit_quadratic(points: Tensor, heights: Tensor) -> tuple[Tensor, Tensor, flo
     excess = excess - excess.mean()
     gram = features.mT @ features + points.new_ones(features.shape[1]).diag()
     fitted = torch.linalg.solve(gram, features.mT @ excess)
-    upper = points.new_zeros(dim, dim).index_put_((rows, columns), fitted[1 + dim :])
-    return (
-        fitted[1 : 1 + dim],
-        points.new_ones(dim).diag() - upper - upper.mT,
-        float((excess - features @ fitted).square().mean().sqrt()),
-    )
+    _, slope, products = fitted.split([1, dim, len(rows)])
+    upper = points.new_zeros(dim, dim).index_put_((rows, columns), products)
+    precision = points.new_ones(dim).diag() - upper - upper.mT
+    residual = (excess - features @ fitted).square().mean().sqrt()
+    return _Quadratic(slope, precision, float(residual))

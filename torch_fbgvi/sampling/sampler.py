@@ -30,8 +30,10 @@ class _Schedule:
 
     settling: int = 4
     """For the step size alone, at the start and after each change of the preconditioner."""
-    windows: tuple[int, ...] = (6, 8)
-    """Each ends with a new preconditioner."""
+    first_window: int = 6
+    """It ends with the first preconditioner that is learned. With many chains, so few transitions give many draws."""
+    second_window: int = 8
+    """It ends with the second, which is kept unless a round shows a fault."""
     least_round: int = 12
     pilot_draws: int = 256
     """Few chains get a longer pilot, so that it has this many draws."""
@@ -115,15 +117,18 @@ class Sampler:
         self._path = _PathSearch()
         self._measured: tuple[Draws, int, Mixing] | None = None
 
-    def pilot(self, most_steps: float = math.inf) -> bool:
-        """Warm up, and make a first round of draws. It gives up if a trajectory then needs over `most_steps`."""
+    def begin_warm_up(self) -> None:
+        """Run the first window. Its draws and step size can already show that the map is of no use."""
         self._settle()
-        for length in SCHEDULE.windows:
-            self._start_again()
-            self._advance(length, adapting=True)
-            if self.chains.mean_steps > most_steps:
-                return False
-            self._learn()
+        self._adapting_window(SCHEDULE.first_window)
+
+    def pilot(self, most_steps: float = math.inf) -> bool:
+        """End the warm-up, and make a first round of draws. It gives up if a trajectory needs over `most_steps`."""
+        self._learn()
+        self._adapting_window(SCHEDULE.second_window)
+        if self.chains.mean_steps > most_steps:
+            return False
+        self._learn()
         self._settle()
         self._start_again()
         self._advance(max(SCHEDULE.least_round, SCHEDULE.pilot_draws // len(self.chains)))
@@ -236,13 +241,16 @@ class Sampler:
         self.chains.path = self._path.next(self.chains, self.mixing().correlation)
         self._retunings += 1
         self._learn()
-        self._settle(max(SCHEDULE.settling, self._transitions // 8))
+        self._adapting_window(max(SCHEDULE.settling, self._transitions // 8))
         self._start_again()
 
     def _learn(self) -> None:
         self.chains.precondition(learn(*self.draws.with_gradients(), self._leading, self.chains.generator))
 
-    def _settle(self, length: int = SCHEDULE.settling) -> None:
+    def _settle(self) -> None:
+        self._adapting_window(SCHEDULE.settling)
+
+    def _adapting_window(self, length: int) -> None:
         self._start_again()
         self._advance(length, adapting=True)
 
