@@ -9,7 +9,7 @@ import torch
 import torch_fbgvi as fbgvi
 from tests import exact
 from tests.exact import fit, fit_pyro
-from torch_fbgvi.sampling.importance import smooth
+from torch_fbgvi.sampling.pareto import smooth
 
 
 def unknown_variance(outcomes):

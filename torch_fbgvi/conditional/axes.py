@@ -15,21 +15,25 @@ from .knots import ConditionalFits, Knot, log_sd_change
 @dataclass(frozen=True)
 class _Spacing:
     first_sds: float = 2.5
+    """The first knot lies this many guessed sds from the centre. A joint fit understates a spread's sd."""
     largest_first: float = 0.5
     """Spreads are on a log scale, where a joint fit's sd can be far too large a step."""
     log_sd_change: float = 0.9
     """The spacing grows until some conditional log sd changes by this much from one knot to the next."""
     steep_nats: float = 3.0
-    """It does not grow where the ELBO changes by more than this."""
+    """It does not grow where the ELBO falls by more than this."""
     depth_nats: float = 8.0
     """The knots reach this far below the highest ELBO. Beyond them the map is extrapolated."""
     fewest_each_side: int = 2
+    """The splines pass through four knots."""
     most_each_side: int = 14
+    """Enough for the long tail of a spread that may be zero."""
     most_failures: int = 2
     """A fit that fails is tried again nearer by."""
     worth_moving: float = 2.5
     """The nats that a climb along one axis must gain to move the centre."""
     most_sweeps: int = 4
+    """Over all the axes. What is left along a ridge is found from the map's draws."""
     most_mean_steps: float = 6.0
     """Of the fits next to the top. Where the rest is nearly Gaussian, they take two or three."""
 
@@ -114,7 +118,7 @@ def _walk(fits: ConditionalFits, last: Knot, step: Tensor, highest: float) -> li
     failures = 0
     for _ in range(SPACING.most_each_side):
         knot = fits.moved(last, step)
-        if knot is None or not (knot.is_near or knot.elbo > last.elbo):
+        if knot is None or not _is_usable(knot, last):
             failures += 1
             if failures > SPACING.most_failures:
                 break
@@ -129,8 +133,14 @@ def _walk(fits: ConditionalFits, last: Knot, step: Tensor, highest: float) -> li
     return knots
 
 
+def _is_usable(knot: Knot, last: Knot) -> bool:
+    """An unfinished fit that has risen shows that the walk has to go on past it."""
+    return knot.is_near or knot.elbo > last.elbo
+
+
 def _growth(last: Knot, knot: Knot) -> float:
     """The factor on the spacing for the next knot."""
     change = log_sd_change(last, knot)
-    most = 1.0 if abs(knot.elbo - last.elbo) > SPACING.steep_nats and knot.elbo < last.elbo else 2.0
+    falls_steeply = last.elbo - knot.elbo > SPACING.steep_nats
+    most = 1.0 if falls_steeply else 2.0
     return max(0.5, min(most, SPACING.log_sd_change / max(change, 1e-9)))

@@ -40,8 +40,7 @@ class _Fitting:
     """Of a log sd over one step. Beyond it a polynomial is no better a start than the last knot."""
     final_gain: float = 0.2
     """A step that promises fewer nats than this is the last, and is taken unchecked."""
-    first_steps: int = 40
-    later_steps: int = 40
+    most_steps: int = 40
     """A knot starts from its neighbour, and most need two or three. A climb through a hard stretch needs them all."""
 
 
@@ -92,10 +91,10 @@ class ConditionalFits:
         self._known.clear()
         mean = point[self.free]
         start = self._prepare(point, mean, Diagonal(conditional_sds[self.free]))
-        knot = self._fit(point, mean, start, FITTING.first_steps)
+        knot = self._fit(point, mean, start)
         if knot is not None and self._family is not Dense:
             # Sparse draws have the least noise under the factor that they were made for.
-            knot = self._fit(point, knot.mean, self._prepare(point, knot.mean, knot.factor), FITTING.later_steps)
+            knot = self._fit(point, knot.mean, self._prepare(point, knot.mean, knot.factor))
         self._known[tuple(point[self.followed].tolist())] = knot
         return knot
 
@@ -105,9 +104,9 @@ class ConditionalFits:
         key = tuple(anchor[self.followed].tolist())
         if key not in self._known:
             foreseen = self._foresee(knot, step)
-            found = None if foreseen is None else self._fit(anchor, *foreseen, FITTING.later_steps)
+            found = None if foreseen is None else self._fit(anchor, *foreseen)
             if found is None or not found.is_near:
-                found = self._fit(anchor, knot.mean, knot.factor, FITTING.later_steps)
+                found = self._fit(anchor, knot.mean, knot.factor)
             self._known[key] = found
         return self._known[key]
 
@@ -139,12 +138,12 @@ class ConditionalFits:
         self._pairs = factor.pairs(self._family.least_pairs(factor.dim), self._seed, "knots")
         return factor
 
-    def _fit(self, anchor: Tensor, mean: Tensor, factor: Factor, most_steps: int) -> Knot | None:
+    def _fit(self, anchor: Tensor, mean: Tensor, factor: Factor) -> Knot | None:
         """None if the density is not finite there."""
         descent = Descent(Held(self.target, self.free, anchor), self._pairs)
         nothing = mean.new_zeros(0)
         search: DescentState | None = DescentState(Iterate(mean, factor, nothing), initial_metric(nothing))
-        for step in range(most_steps):
+        for step in range(FITTING.most_steps):
             self._clock.check()
             assert search is not None
             iterate = search.iterate
@@ -155,7 +154,7 @@ class ConditionalFits:
             gain = float(proposal.gradient.square().sum()) / 2
             if gain < FITTING.final_gain:
                 return self._knot(anchor, proposal.iterate_at(*proposal.move(1.0)), gain - objective, step + 1)
-            search = descent.advance(proposal) if step + 1 < most_steps else None
+            search = descent.advance(proposal) if step + 1 < FITTING.most_steps else None
             if search is None:
                 break
         return self._knot(anchor, iterate, -objective, step + 1)._replace(is_near=proposal.distance < 1)

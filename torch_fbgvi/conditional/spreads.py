@@ -24,9 +24,11 @@ class _Selection:
     pairs: int = 24
     """They give a score to about a fifth."""
     small_dim: int = 32
+    """Up to this size, a funnel has only a few effects. It scores less and with less certainty, but is cheap."""
     pairs_if_small: int = 128
+    """They cost a small model no more than one call."""
     least_score_if_small: float = 0.25
-    """A funnel over only a few effects scores less, and with less certainty, but is cheap to follow."""
+    """It takes the place of `least_score` for a small model."""
     reach: float = 0.5
     """The size of the offsets, in sds. At full size, a few draws far down a funnel would decide the scores."""
     least_score: float = 0.35
@@ -34,7 +36,9 @@ class _Selection:
     most_followed: int = 12
     """Each costs about ten fits, and makes the sum of their separate effects less accurate."""
     most_rejections: int = 4
+    """The search ends after this many candidates whose score was only their own skew."""
     small_site: int = 12
+    """A site with more entries than this holds effects, and seldom spreads."""
     unbounded_discount: float = 0.2
     """One of a few effects can outscore their spread, until that is held. So constrained latents go first."""
     large_site_discount: float = 0.5

@@ -1,10 +1,15 @@
-"""The means of refinement, in order of cost: the Gaussian as it is, importance sampling, and chains."""
+"""The means of refinement, in order of cost: the Gaussian as it is, importance sampling, and chains.
+
+Each means has its own check, and the first that passes gives the answer. Where several modes hold mass, each gets its
+own draws, and `mixture` joins them.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
 from dataclasses import dataclass
+from enum import Enum
 from typing import NamedTuple
 
 import torch
@@ -17,7 +22,7 @@ from ..engine.target import Target
 from ..engine.verification import VERIFIED_DRAWS
 from ..families.normal_draws import normal
 from ..potentials.base import Potential
-from ..sampling.adequacy import MANY_DIMS, MAX_ERROR, first_pool, judge
+from ..sampling.adequacy import MANY_DIMS, MAX_ERROR, Adequacy, first_pool, judge
 from ..sampling.importance import Pool
 from ..solvers.modes import Mode, Modes, Survey, better_mode, weigh_modes
 from . import mixture
@@ -29,23 +34,27 @@ from .weighting import correct_gaussian
 
 
 @dataclass(frozen=True)
-class _Shortcuts:
+class _Rungs:
+    """When a means is taken, and when it is passed over."""
+
     gaussian_share: float = 0.7
-    """The Gaussian stands as it is while its errors are within this share of what the verdict allows."""
+    """The Gaussian stands as it is while its errors are within this share of what `diagnose` allows."""
     promising_share: float = 0.4
+    """A Gaussian is always examined if this share of its first weighted draws is effective."""
     strong_spread: float = 0.7
-    """It is not examined if less than that share of its first draws is effective, and a spread scores this much."""
-    most_gain: float = 10.0
+    """Any other is passed over if a spread scores this much. Centred effects give theirs a score of 1.4."""
     cheap_dim: int = 200
-    """A model up to this size is fitted again where the conditional fits climb by over that many nats."""
+    """Up to this size, a further fit costs less than chains from a poor one would."""
+    most_gain: float = 10.0
+    """Such a model is fitted again if its conditional fits climb by more nats than this."""
     hopeless_log_sd: float = 5.0
-    """A larger one has no evidence to weigh modes by, if the log weights of its diagonal fit spread this much."""
+    """A larger model has no evidence to weigh modes by, if the log weights of its diagonal fit spread this much."""
 
 
-SHORTCUTS = _Shortcuts()
-
+RUNGS = _Rungs()
 
 STOP_REASONS = {"interrupted": "it was interrupted", "max_seconds": "its time ran out"}
+"""By the status of a run that was cut short."""
 FIT_FURTHER = "fit_further"
 """The status of a refinement that gave way, because a better fit is the cheaper next step."""
 
@@ -61,7 +70,16 @@ class Start(NamedTuple):
 
 
 class _FitFurtherError(Exception):
-    pass
+    """Leaves the ladder with the status `FIT_FURTHER`."""
+
+
+class _Standing(Enum):
+    """How near a Gaussian comes to being the answer itself."""
+
+    PASSES = "its errors are well within the limit"
+    WITHIN_NOISE = "it is large, and noise could explain all that keeps it from passing"
+    BORDERLINE = "it is large, and within the limit but not well"
+    FAILS = "it has to be corrected"
 
 
 def refine(potential: Potential, start: Start, seed: int, clock: Clock, show_progress: bool) -> tuple[Answer, str]:
@@ -71,16 +89,22 @@ def refine(potential: Potential, start: Start, seed: int, clock: Clock, show_pro
         with potential.shortcuts(keep=True):
             while True:
                 answer, status = _Ladder(potential, start, seed, clock, progress).run()
-                with potential.doubled():
-                    if status == FIT_FURTHER or potential.verify(_some_draws(answer, start.mode, seed)):
-                        return answer, status
+                if status == FIT_FURTHER or _shortcuts_hold(potential, _some_draws(answer, start.mode, seed)):
+                    return answer, status
     except KeyboardInterrupt:
         return Answer("Gaussian", f"{STOP_REASONS['interrupted']}, and it has not been checked", {}), "interrupted"
     finally:
         progress.close()
 
 
+def _shortcuts_hold(potential: Potential, draws: Tensor) -> bool:
+    with potential.doubled():
+        return potential.verify(draws)
+
+
 class _Ladder:
+    """One attempt at a refinement. It keeps the best answer so far, in case it is cut short."""
+
     def __init__(self, potential: Potential, start: Start, seed: int, clock: Clock, progress: Progress) -> None:
         self._potential = potential
         self._start = start
@@ -102,20 +126,20 @@ class _Ladder:
 
     def _can_weigh_modes(self) -> bool:
         mode = self._start.mode
-        if self._potential.dim <= SHORTCUTS.cheap_dim or not mode.factor.family.misses_correlations:
+        if self._potential.dim <= RUNGS.cheap_dim or not mode.factor.family.misses_correlations:
             return True
-        return self._first_pool(self._potential, mode, self._seed).weights.log_sd <= SHORTCUTS.hopeless_log_sd
+        return self._first_pool(self._potential, mode, self._seed).weights.log_sd <= RUNGS.hopeless_log_sd
 
     def _mode_by_mode(self) -> Answer:
         modes = self._modes()
         with self._potential.doubled():
-            answer = self._mixture(modes.modes) if len(modes.modes) > 1 else self._single()
+            answer = self._mixture(modes.modes) if len(modes.modes) > 1 else self._one_mode()
         return _with_survey(answer, modes)
 
     def _all_at_once(self) -> Answer:
         """Other modes can only cast doubt on these draws, so they are looked for last, if there is none yet."""
         with self._potential.doubled():
-            answer = self._single()
+            answer = self._one_mode()
         if answer.doubt:
             return answer
         modes = self._modes()
@@ -127,48 +151,54 @@ class _Ladder:
         self._progress.stage("other modes")
         return weigh_modes(self._potential, self._start.mode, self._start.survey, self._seed, self._clock)
 
-    def _single(self) -> Answer:
-        start = self._start
-        self._follower = self._follower_of(self._potential, start.mode, self._seed)
-        if answer := self._near_gaussian(self._follower):
-            return answer
-        is_cheap_to_fit = self._potential.dim <= SHORTCUTS.cheap_dim
-        try:
-            needed = self._follower.pilot(SHORTCUTS.most_gain if is_cheap_to_fit else math.inf)
-        except FarBelowError as found:
-            return self._any_mode(self._potential, self._mode_near(found.top), self._seed)
-        is_dearer_than_a_fit = needed > start.better_fit_gradients
-        if is_dearer_than_a_fit and start.mode.factor.family.misses_correlations:
-            generator = make_generator(self._potential.device, self._seed, "prospects")
-            if correlations_would_help(self._potential, start.mode, generator):
-                raise _FitFurtherError
-        return self._follower.finish()
+    def _one_mode(self) -> Answer:
+        follower = self._follower = self._follower_of(self._potential, self._start.mode, self._seed)
+        return self._near_gaussian(follower) or self._far_from_gaussian(follower)
 
     def _near_gaussian(self, follower: Follower) -> Answer | None:
         """The Gaussian or its weighted draws, if either is good enough."""
-        start = self._start
-        pool = self._first_pool(self._potential, start.mode, self._seed)
+        pool = self._first_pool(self._potential, self._start.mode, self._seed)
         self._gaussian = self._gaussian._replace(doubt="the Gaussian is not good enough")
         if _is_better_followed(pool, follower):
             return None
 
+        standing = self._examine(pool)
+        # Among many coordinates the largest error is mostly noise. Only a converged fit is given that excuse.
+        is_excused = standing is _Standing.WITHIN_NOISE and self._start.converged
+        if standing is _Standing.PASSES or is_excused:
+            estimate = None if pool.weights.collapsed else pool.log_evidence()
+            return self._gaussian._replace(doubt="").with_log_evidence(estimate)
+        can_fit_further = self._start.better_fit_gradients < math.inf
+        if standing is _Standing.WITHIN_NOISE and can_fit_further:
+            raise _FitFurtherError
+
+        # The pool has grown, and may now tell what its first draws did not.
+        weighted = None if _is_better_followed(pool, follower) else correct_gaussian(pool)
+        if weighted is None and standing is _Standing.BORDERLINE and can_fit_further:
+            raise _FitFurtherError
+        return weighted
+
+    def _examine(self, pool: Pool) -> _Standing:
         adequacy = judge(pool, self._seed, self._clock)
         error = max(adequacy.errors.mean, adequacy.errors.log_sd)
         self._gaussian = self._gaussian._replace(evidence={"error": error, "witness": adequacy.witness})
-        # Among many coordinates the largest error is mostly noise. Only a converged fit is given that excuse.
-        is_large = self._potential.dim >= MANY_DIMS
-        allowed = SHORTCUTS.gaussian_share * MAX_ERROR
-        is_excusable = adequacy.adequate and is_large and adequacy.errors.least <= allowed
-        if (adequacy.adequate and error <= allowed) or (is_excusable and start.converged):
-            estimate = None if pool.weights.collapsed else pool.log_evidence()
-            return self._gaussian._replace(doubt="").with_log_evidence(estimate)
-        may_pass_if_converged = adequacy.adequate and is_large and start.better_fit_gradients < math.inf
-        if is_excusable and may_pass_if_converged:
+        return _standing(adequacy, error)
+
+    def _far_from_gaussian(self, follower: Follower) -> Answer:
+        """Draws under the conditional Gaussian, or plain chains."""
+        is_cheap_to_fit = self._potential.dim <= RUNGS.cheap_dim
+        try:
+            plain_gradients = follower.pilot(RUNGS.most_gain if is_cheap_to_fit else math.inf)
+        except FarBelowError as found:
+            return self._any_mode(self._potential, self._mode_near(found.top), self._seed)
+        if plain_gradients > self._start.better_fit_gradients and self._better_fit_would_help():
             raise _FitFurtherError
-        weighted = None if _is_better_followed(pool, follower) else correct_gaussian(pool)
-        if weighted is None and may_pass_if_converged:
-            raise _FitFurtherError
-        return weighted
+        return follower.finish()
+
+    def _better_fit_would_help(self) -> bool:
+        mode = self._start.mode
+        generator = make_generator(self._potential.device, self._seed, "prospects")
+        return mode.factor.family.misses_correlations and correlations_would_help(self._potential, mode, generator)
 
     def _mixture(self, modes: list[Mode]) -> Answer:
         self._gaussian = self._gaussian._replace(doubt="the Gaussian covers only one of several modes")
@@ -206,9 +236,19 @@ class _Ladder:
         return (self._follower and self._follower.best_so_far()) or self._gaussian
 
 
+def _standing(adequacy: Adequacy, error: float) -> _Standing:
+    allowed = RUNGS.gaussian_share * MAX_ERROR
+    if adequacy.adequate and error <= allowed:
+        return _Standing.PASSES
+    is_large = adequacy.pool.potential.dim >= MANY_DIMS
+    if adequacy.adequate and is_large:
+        return _Standing.WITHIN_NOISE if adequacy.errors.least <= allowed else _Standing.BORDERLINE
+    return _Standing.FAILS
+
+
 def _is_better_followed(pool: Pool, follower: Follower) -> bool:
-    is_promising = pool.weights.effective_draws >= SHORTCUTS.promising_share * len(pool)
-    return not is_promising and follower.spreads.strength >= SHORTCUTS.strong_spread
+    is_promising = pool.weights.effective_draws >= RUNGS.promising_share * len(pool)
+    return not is_promising and follower.spreads.strength >= RUNGS.strong_spread
 
 
 def cut_short(answer: Answer, status: str) -> Answer:

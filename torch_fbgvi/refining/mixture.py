@@ -72,7 +72,8 @@ def join(answers: list[Answer], modes: list[Mode], seed: int) -> Answer:
         evidence["r_hat"] = max(each["r_hat"] for each in chained)
         evidence["num_divergences"] = sum(each["num_divergences"] for each in chained)
     doubts = [answer.doubt for answer, share in zip(answers, shares, strict=True) if share > NEGLIGIBLE]
-    if not (shares * (1 - shares) * errors).norm() <= MAX_SHARE_ERROR:
+    share_error = (shares * (1 - shares) * errors).norm()
+    if not share_error <= MAX_SHARE_ERROR:
         doubts.append("the weights of the modes are uncertain")
     joined = torch.cat([share * own for share, own in zip(shares, weights, strict=True)])
     answer = Answer("mixture", next(filter(None, doubts), ""), evidence, centre, torch.cat(offsets), joined)

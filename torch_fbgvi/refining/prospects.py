@@ -1,4 +1,8 @@
-"""Whether a Gaussian with more correlations would serve the chains better than the one that they have."""
+"""Whether a Gaussian with more correlations would serve the chains better than the one that they have.
+
+In its own coordinates a perfect Gaussian has the gradient z at z. What the true gradient adds to that has a linear
+part, which a better Gaussian removes, and a rest, which none does.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +12,11 @@ from ..engine.target import Target
 from ..families.normal_draws import normal
 from ..solvers.modes import Mode
 
+# The two parts are compared at this many draws.
 NUM_PROBES = 16
 # The share of a draw's offset at which the gradient is taken to be linear.
 NEAR = 0.1
+# The linear part must be this many times the rest.
 LEAST_RATIO = 2.0
 
 

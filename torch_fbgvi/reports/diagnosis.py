@@ -13,8 +13,10 @@ from ..basics.errors import check_count
 from ..engine.layout import quoted
 from ..engine.verification import VERIFIED_DRAWS
 from ..potentials.base import Potential
-from ..sampling.adequacy import FIRST_DRAWS, Errors, examine
-from ..sampling.importance import MAX_K_HAT, Proposal, smooth
+from ..sampling.adequacy import FIRST_DRAWS, examine
+from ..sampling.importance import Proposal
+from ..sampling.moment_errors import Errors
+from ..sampling.pareto import MAX_K_HAT, smooth
 from ..solvers.modes import Mode, Modes, Survey, weigh_modes
 
 # The most draws at which gradients are compared. They only rank the sites, so a rough figure is enough.

@@ -20,10 +20,13 @@ class _Accuracy:
     wanted: float = 700.0
     """The Monte Carlo error of a mean is then under 0.04 sd."""
     small_dim: int = 32
+    """A model up to this size is read scalar by scalar, down to its tails."""
     wanted_if_small: float = 1000.0
-    wanted_if_cheap: float = 3000.0
+    """For such a model."""
     cheap_bytes: int = 2**27
-    """Draws go on up to that number while all of them together take no more work than this."""
+    """Draws go on beyond those wanted while all of them together take no more work than this."""
+    wanted_if_cheap: float = 3000.0
+    """Even cheap draws stop at this many."""
     passing_share: float = 0.7
     """Of those wanted, what a run that has spent its budget must still have."""
 
@@ -41,9 +44,15 @@ class _Work:
     draws_per_warm_up: float = 40.0
     """The transitions that all the chains need together, over those in one chain's warm-up."""
     most_chains: int = 128
+    """With more, each chain would give too few draws to repay its warm-up."""
+    kept_per_chain: int = 32
+    """There are no more chains than can each keep this many draws in memory."""
     most_calls: int = 20_000
+    """The budget of a small model, in calls. It lasts under a minute."""
     most_looped_calls: int = 8_000
+    """The budget of a model that vmap cannot run, whose calls are far slower."""
     most_bytes: int = 2**36
+    """The budget of a large model, in the intermediate results of all its calls."""
     fewest_calls: int = 3000
     """A budget is never below this, whatever the bytes."""
 
@@ -72,15 +81,17 @@ def relative_work(target: Target, map_size: int) -> float:
 def num_chains(target: Target) -> int:
     """Each chain pays for its own warm-up, and all share the fixed cost of a call. This balances the two."""
     call_bytes = WORK.call_bytes if target.device.type == "cpu" else WORK.accelerator_call_bytes
-    best = 0.0 if target.cost.looped else math.sqrt(WORK.draws_per_warm_up * call_bytes / _point_bytes(target))
-    groups = round(min(best, WORK.most_chains, most_draws(target.dim) / 32) / SUPERCHAINS)
+    fastest = math.sqrt(WORK.draws_per_warm_up * call_bytes / _point_bytes(target))
+    most_in_memory = most_draws(target.dim) / WORK.kept_per_chain
+    groups = 1 if target.cost.looped else round(min(fastest, WORK.most_chains, most_in_memory) / SUPERCHAINS)
     return SUPERCHAINS * max(1, groups)
 
 
 def most_calls(target: Target) -> int:
     """The budget of one set of chains."""
     most = WORK.most_looped_calls if target.cost.looped else WORK.most_calls
-    return min(most, max(WORK.fewest_calls, WORK.most_bytes // (num_chains(target) * _point_bytes(target))))
+    call_bytes = num_chains(target) * _point_bytes(target)
+    return min(most, max(WORK.fewest_calls, WORK.most_bytes // call_bytes))
 
 
 def _point_bytes(target: Target) -> int:

@@ -14,8 +14,9 @@ T = TypeVar("T")
 
 # More draws than this add nothing to an answer of the promised accuracy.
 MOST_DRAWS = 2**15
-# The draws that a preconditioner is learned from hold at most this many numbers, or are at most this many.
+# The draws that a preconditioner is learned from hold at most this many numbers, as do their gradients.
 LEARNING_NUMBERS = 2**22
+# More draws than this would not improve a preconditioner.
 MOST_LEARNING_DRAWS = 4096
 # Thinning never leaves fewer states of each chain than half of this.
 FEWEST_KEPT = 8

@@ -28,17 +28,21 @@ class _Integration:
     divergence: float = 1000.0
     """An energy error beyond this many nats is no inaccuracy: the trajectory has left the posterior."""
     first_step_size: float = 0.5
+    """It is what most posteriors adapt to under a good map."""
     largest_step_size: float = 1.8
-    least_change: float = 0.4
-    most_change: float = 2.0
+    """About a quarter turn. Even a Gaussian gains nothing from a longer step."""
+    change_range: tuple[float, float] = (0.4, 2.0)
     """Bounds on the factor by which one transition can change the step size."""
+    most_retreats: int = 10
+    """A start where the density is zero moves halfway to the centre, up to this many times."""
     most_steps: int = 128
     """In one trajectory."""
     jitter: float = 0.3
     """Each chain's step size varies by up to this share, so that no coordinate keeps returning to its start."""
     small_step_share: float = 0.1
+    """In each transition this share of the chains takes smaller steps, which frees one that is stuck in a neck."""
     small_step: float = 0.3
-    """That share of the chains takes a step this much smaller, which frees one that is stuck in a neck."""
+    """The factor on their step size."""
 
 
 INTEGRATION = _Integration()
@@ -96,7 +100,7 @@ class Chains:
         self.num_calls = 0
         self._spare_steps = 0.5
         self.position = self._at(white)
-        for _ in range(10):  # A start where the density is zero moves towards the centre.
+        for _ in range(INTEGRATION.most_retreats):
             outside = ~self.position.values.isfinite()
             if not outside.any():
                 break
@@ -125,7 +129,8 @@ class Chains:
         first_momentum = normal(count, dim, self.generator, start.white.dtype)
         end, momentum = self._integrate(first_momentum, sizes[:, None], num_steps, clock)
         energy = start.values + first_momentum.square().sum(1) / 2
-        error = (end.values + momentum.square().sum(1) / 2 - energy).nan_to_num_(torch.inf, torch.inf, -torch.inf)
+        end_energy = end.values + momentum.square().sum(1) / 2
+        error = (end_energy - energy).nan_to_num_(torch.inf, torch.inf, -torch.inf)
         acceptance = (-error).clamp_(max=0.0).exp_()
         accepted = uniforms[2] < acceptance
         self.position = end.where(accepted, start)
@@ -135,7 +140,8 @@ class Chains:
     def adapt_step_size(self, acceptances: Tensor, wanted_acceptance: float, gain: float) -> None:
         """Move the step size towards the one at which that share is accepted. A `gain` of one goes all the way."""
         excess = _energy_error_sd(float(acceptances.mean())) / _energy_error_sd(wanted_acceptance)
-        change = min(max(excess**-0.5, INTEGRATION.least_change), INTEGRATION.most_change)
+        least, most = INTEGRATION.change_range
+        change = min(max(excess**-0.5, least), most)
         self.step_size = min(INTEGRATION.largest_step_size, self.step_size * change**gain)
 
     def _next_steps(self) -> int:
@@ -149,7 +155,8 @@ class Chains:
 
     def _integrate(self, momentum: Tensor, sizes: Tensor, num_steps: int, clock: Clock) -> tuple[Position, Tensor]:
         position = self.position
-        cos, sin = sizes.cos(), sizes.sin()
+        cos = sizes.cos()
+        sin = sizes.sin()
         momentum = momentum.addcmul(position.force, sizes, value=0.5)
         for step in range(num_steps):
             clock.check()

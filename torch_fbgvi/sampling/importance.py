@@ -8,35 +8,25 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
-from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
 from ..basics.clock import Clock
-from ..basics.errors import FitError, warn
-from ..basics.tensors import CPU, make_generator
+from ..basics.errors import warn
+from ..basics.tensors import make_generator
 from ..engine.target import Target
 from ..engine.verification import VERIFIED_DRAWS
 from ..families import Factor
 from ..families.normal_draws import MIN_PAIRS, normal
 from ..potentials.base import Potential
+from .pareto import smooth
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-# Above this Pareto shape, importance sampling needs more draws than anyone can afford.
-MAX_K_HAT = 0.7
-# While no weight is this many times the average, the tail holds too little for its shape to matter.
-HARMLESS_PEAK = 10.0
-# Fewer effective draws than this cannot place a mean to 0.1 sd.
-MIN_EFFECTIVE_DRAWS = 100
 # The square of a proposal's `tail`, times √d. It costs a Gaussian target about half of its effective draws.
 TAIL_WEIGHT = 0.7
-# Draws that adapt the proposal to the target's moments, and the effective ones a dimension that this needs.
-ADAPTATION_DRAWS = 8192
+# The effective draws for each dimension that an estimate of a covariance needs.
 ADAPTATION_DRAWS_PER_DIM = 20
-# A pool holds this many candidates for each draw asked for, and never fewer than the second number.
-POOL_RATIO = 10
-MIN_POOL = 2**15
 # Numbers in a block of draws that stays in the cache.
 CACHED_NUMBERS = 2**18
 # Beyond this dimension, draws are kept in float32, as offsets from a mean.
@@ -45,48 +35,19 @@ LARGE_DIM = 1000
 KEPT_NUMBERS = 2**27
 
 
-class Weights(NamedTuple):
-    """Pareto-smoothed importance weights."""
+@dataclass(frozen=True)
+class _Resampling:
+    """The pools from which `resample` chooses."""
 
-    normalized: Tensor
-    k_hat: float
-    """The shape of the raw weights' tail. It is -inf if they have no tail."""
-    log_sd: float
-    """The sd of the raw log weights, among draws where the density is positive."""
-
-    @property
-    def effective_draws(self) -> float:
-        """The importance-sampling effective sample size."""
-        return float(1 / self.normalized.square().sum())
-
-    @property
-    def collapsed(self) -> bool:
-        """Whether a few draws carry so much weight that averages under them are not to be believed."""
-        few = self.effective_draws < min(MIN_EFFECTIVE_DRAWS, len(self.normalized) / 4)
-        return few or (self.k_hat > MAX_K_HAT and float(self.normalized.max()) * len(self.normalized) > HARMLESS_PEAK)
+    adaptation_draws: int = 8192
+    """Those of a first pool, which adapts the proposal to the target's moments."""
+    candidates_per_draw: int = 10
+    """The second pool has this many for each draw that is asked for, so that few are chosen twice."""
+    fewest_candidates: int = 2**15
+    """It never has fewer, so that the tail of its weights is well seen."""
 
 
-def smooth(log_weights: Tensor) -> Weights:
-    """Replace the largest weights by the quantiles of a generalised Pareto distribution that is fitted to them."""
-    finite = log_weights[log_weights.isfinite()]
-    if len(finite) < 2:
-        raise FitError("The density is not finite at the Gaussian's draws, so they have no weights. Fit again.")
-    weights, order = (log_weights - finite.max()).exp().cpu().double().sort()
-    size = math.ceil(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
-    cutoff = weights[-size - 1]
-    excess = weights[-size:] - cutoff
-    # The fit divides by the first quartile. It is zero for equal weights, and when most have underflowed.
-    k_hat = -math.inf if cutoff > 0 else math.inf
-    if excess[max(0, size // 4 - 1)] > 0 and excess[-1] > 1e-6:
-        with CPU:
-            k_hat, scale = fit_generalized_pareto(excess / excess[-1])
-        k_hat = k_hat if math.isfinite(k_hat) else math.inf
-        levels = (torch.arange(size, dtype=torch.float64, device=CPU) + 0.5) / size
-        quantiles = cutoff + excess[-1] * scale * torch.expm1(-k_hat * torch.log1p(-levels)) / k_hat
-        if quantiles.isfinite().all():
-            weights[-size:] = quantiles.clamp(max=1.0)
-    normalized = torch.empty_like(weights).index_copy_(0, order, weights / weights.sum())
-    return Weights(normalized.to(log_weights), k_hat, float(finite.std()))
+_RESAMPLING = _Resampling()
 
 
 @dataclass(frozen=True)
@@ -110,7 +71,9 @@ class Proposal:
 
     def blocks(self, most_rows: int = CACHED_NUMBERS) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """z, of shape (n, d), and the log densities at each x of the proposal and of the Gaussian."""
-        dim, generator, dtype = len(self.mean), make_generator(self.mean.device, *self.keys), self.mean.dtype
+        dim = len(self.mean)
+        dtype = self.mean.dtype
+        generator = make_generator(self.mean.device, *self.keys)
         size = min(most_rows, max(MIN_PAIRS, CACHED_NUMBERS // dim))
         peak = self.factor.log_density(torch.zeros_like(self.mean))
         for start in range(0, self.count, size):
@@ -164,8 +127,12 @@ class Pool:
     """
 
     def __init__(self, potential: Target, proposal: Proposal, clock: Clock) -> None:
-        self.potential, self.proposal, self._clock = potential, proposal, clock
-        self.offsets, self.logs, self.gaussian_logs = compact(proposal.mean[None][:0]), *[proposal.mean[:0]] * 2
+        self.potential = potential
+        self.proposal = proposal
+        self._clock = clock
+        self.offsets = compact(proposal.mean[None][:0])
+        self.logs = proposal.mean[:0]
+        self.gaussian_logs = proposal.mean[:0]
         self.grow(proposal.count)
 
     def __len__(self) -> int:
@@ -189,7 +156,8 @@ class Pool:
     def log_evidence(self, inside: Tensor | None = None) -> tuple[float, float]:
         """The log of the mass of exp(-V), at all draws or those `inside` some region, and its standard error."""
         # Dividing by the same estimate of the Gaussian's own mass cancels all the noise for a Gaussian target.
-        ratios, unit = (self.logs - self.logs.max()).exp(), self.gaussian_logs.exp()
+        unit = self.gaussian_logs.exp()
+        ratios = (self.logs - self.logs.max()).exp()
         ratios = ratios if inside is None else ratios * inside
         error = float((ratios / ratios.mean() - unit / unit.mean()).std()) / math.sqrt(len(self))
         return float(self.logs.max() + (ratios.mean() / unit.mean()).log()), error
@@ -200,13 +168,15 @@ class Pool:
 
     def adapted(self, count: int) -> Self:
         """Fresh draws, from a proposal with the weighted mean and covariance of these if it `can_adapt`."""
-        mean, factor, keys = self.proposal.mean, self.proposal.factor, self.proposal.keys
+        proposal = replace(self.proposal, count=count, keys=(*self.proposal.keys, "adapted"))
         if self.can_adapt():
-            white, column = factor.whiten(self.offsets.to(mean)), self.weights.normalized[:, None]
-            first = (column * white).sum(0)
-            white = white - first
-            mean, factor = mean + factor.color(first), factor.recolored(factor.outer(column * white, white))
-        proposal = Proposal(mean, factor, self.proposal.tail, count, (*keys, "adapted"))
+            factor = proposal.factor
+            weights = self.weights.normalized[:, None]
+            white = factor.whiten(self.offsets.to(proposal.mean))
+            shift = (weights * white).sum(0)
+            centred = white - shift
+            covariance = factor.outer(weights * centred, centred)
+            proposal = replace(proposal, mean=proposal.mean + factor.color(shift), factor=factor.recolored(covariance))
         return type(self)(self.potential, proposal, self._clock)
 
     def _weigh(self, proposal: Proposal) -> Iterator[Weighted]:
@@ -218,7 +188,8 @@ class Pool:
 
 def choose(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Indices in proportion to `weights`, in random order. One is repeated only where its weight demands that."""
-    device, dtype = weights.device, weights.dtype
+    device = weights.device
+    dtype = weights.dtype
     offset = torch.rand((), generator=generator, dtype=dtype, device=device)
     levels = (torch.arange(count, dtype=dtype, device=device) + offset) / count
     # In their own order, equal weights would be thinned with a fixed stride, which can pick the same few chains.
@@ -231,10 +202,11 @@ def choose(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
 def resample(potential: Potential, mean: Tensor, factor: Factor, num_draws: int, seed: int) -> Tensor:
     """Points of shape (num_draws, d), chosen from a larger pool in proportion to their smoothed weights."""
     most = max(num_draws, 100, KEPT_NUMBERS // len(mean))
+    first_proposal = Proposal.around(mean, factor, True, min(most, _RESAMPLING.adaptation_draws), seed)
+    num_candidates = max(_RESAMPLING.fewest_candidates, _RESAMPLING.candidates_per_draw * num_draws)
     with potential.shortcuts():
         while True:
-            first = Pool(potential, Proposal.around(mean, factor, True, min(most, ADAPTATION_DRAWS), seed), Clock())
-            pool = first.adapted(min(most, max(MIN_POOL, POOL_RATIO * num_draws)))
+            pool = Pool(potential, first_proposal, Clock()).adapted(min(most, num_candidates))
             if potential.verify(pool.centre + pool.offsets[:VERIFIED_DRAWS]):
                 break
     weights = pool.weights

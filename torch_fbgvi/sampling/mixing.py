@@ -17,6 +17,7 @@ MOST_EXAMINED = 128
 # An sd from normal draws is placed as well as a mean from four times as many, at the accuracy asked of each. The
 # variance of the squares grows beyond a normal's 2 with the tails, and uses up that allowance at this value.
 SQUARES_ALLOWANCE = 8.0
+# However light or heavy the tails, the allowance stays within these factors.
 ALLOWANCE_RANGE = (0.5, 2.0)
 # Draws count as no further out than this many sds. A tail so heavy that it matters has no sd that draws could place.
 CLIP = 4.0

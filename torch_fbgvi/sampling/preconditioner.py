@@ -28,7 +28,10 @@ class _Learning:
     """How much of the bend shows in the gradient: 3 at the centre, and 2 in the tails."""
     draws_per_direction: int = 3
     """With this many draws for each coordinate, the matrix covers all of them."""
+    always_directions: int = 16
+    """Up to this dimension it does so on any number of draws."""
     most_directions: int = 160
+    """Beyond this dimension it never does, since its products would cost more than most models."""
     principal_directions: int = 4
     """Otherwise it covers this many of the widest directions and of the stiffest, and the leading coordinates."""
     prior_draws: float = 2.0
@@ -190,7 +193,8 @@ def _learn_linear(draws: Tensor, gradients: Tensor, leading: Tensor, generator: 
 def _directions(draws: Tensor, gradients: Tensor, leading: Tensor, generator: torch.Generator) -> tuple[Tensor, slice]:
     """An orthonormal basis for the matrix, and the rows that had no part in choosing it."""
     count, dim = draws.shape
-    if dim <= min(LEARNING.most_directions, max(count // LEARNING.draws_per_direction, 16)):
+    supported = max(count // LEARNING.draws_per_direction, LEARNING.always_directions)
+    if dim <= min(LEARNING.most_directions, supported):
         return torch.eye(dim, dtype=draws.dtype, device=draws.device), slice(None)
     principal = [_principal(rows[: count // 2], generator) for rows in (draws, gradients)]
     return torch.linalg.qr(torch.cat([_unit_vectors(leading, draws[0]), *principal], 1)).Q, slice(count // 2, None)

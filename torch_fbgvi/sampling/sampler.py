@@ -26,34 +26,32 @@ from .preconditioner import Preconditioner, learn
 
 @dataclass(frozen=True)
 class _Schedule:
-    """In transitions."""
+    """The lengths of the stretches, in transitions."""
 
     settling: int = 4
-    """For the step size alone, at the start and after each change of the preconditioner."""
+    """The step size alone adapts for this long, at the start and after each change of the preconditioner."""
     first_window: int = 6
     """It ends with the first preconditioner that is learned. With many chains, so few transitions give many draws."""
     second_window: int = 8
     """It ends with the second, which is kept unless a round shows a fault."""
     least_round: int = 12
+    """A shorter stretch says nothing about its autocorrelation."""
     pilot_draws: int = 256
     """Few chains get a longer pilot, so that it has this many draws."""
-    retuning_ratio: float = 4.0
-    """Tuning again pays while the transitions still needed are this many times those made so far."""
     share_between_looks: float = 0.25
     """Within a round, the effective draws are counted whenever the transitions have grown by this share."""
-    patience: int = 1
-    telling_round: int = 48
-    """After that many retunings, a round this long can show that the budget will not be enough."""
-    consolation: float = 5.0
-    """The run then ends at this many times the draws that were wanted, which places the coordinates that do mix."""
+    margin: float = 1.05
+    """A round aims at this multiple of the effective draws that are wanted, so that it is usually the last."""
     points_per_gradient: float = 3.0
     """What a step costs, beside one value of the model."""
-    forgetting_times: float = 2.0
-    """The autocorrelation times that must have passed before the first draw that counts."""
 
 
 @dataclass(frozen=True)
 class _Tuning:
+    """When the warm-up is taken up again, and to what end."""
+
+    retuning_ratio: float = 4.0
+    """Tuning again pays while the transitions still needed are this many times those made so far."""
     acceptances: tuple[float, ...] = (0.86, 0.95, 0.985, 0.995)
     """The rates to adapt to. Each round with divergences moves on to the next."""
     most_gradients_per_draw: float = 150.0
@@ -61,18 +59,31 @@ class _Tuning:
     first_path: float = 1.25 * QUARTER_TURN
     """A little past an independent draw, which makes up for rejections."""
     longest_path: float = 16 * QUARTER_TURN
+    """It crosses a direction that is 16 times as wide as the preconditioner has it."""
     slow_correlation: float = 0.6
     """Where the slowest coordinate keeps more than this from one draw to the next, a longer path is tried."""
+    least_efficiency_ratio: float = 0.8
+    """A doubled path is kept if it gives this share of the effective draws for each gradient. The rest is noise."""
 
 
 @dataclass(frozen=True)
 class _Verdict:
+    """When the draws are reliable, and when no more of them would be."""
+
     most_hidden: float = 0.01
     """Divergences for each effective draw. It estimates the share of the posterior that is out of reach."""
     harmless_divergent: float = 1e-3
     """A share of all transitions that always passes."""
     most_r_hat: float = 1.05
+    """Of the nested R-hat, which compares groups of chains that began apart."""
     most_drift: float = 0.05
+    """In sds, from the first half of the draws to the second. It is half the promised accuracy."""
+    forgetting_times: float = 2.0
+    """The autocorrelation times that must have passed before the first draw that counts."""
+    telling_round: int = 48
+    """After a retuning, a round of this many transitions can show that the budget will not be enough."""
+    hopeless_draws: float = 5.0
+    """The run then ends at this many times the draws that were wanted, which places the coordinates that do mix."""
 
 
 SCHEDULE = _Schedule()
@@ -111,8 +122,9 @@ class Sampler:
         self._clock = clock
         self._report = report
         self._transitions = 0
-        self._retunings = 0
+        self._has_retuned = False
         self._caution = 0
+        """The index of the acceptance rate that the step size adapts to."""
         self._earlier_divergent_share = 1.0
         self._path = _PathSearch()
         self._measured: tuple[Draws, int, Mixing] | None = None
@@ -140,20 +152,19 @@ class Sampler:
         self.chains.adapt_step_size(self.draws.statistics()["acceptance_rate"], TUNING.acceptances[0], gain=1.0)
         while affordable := self._transitions_affordable():
             needed = self._transitions_needed()
-            is_hopeless = self._retunings >= SCHEDULE.patience and needed > affordable and not self._is_drifting()
-            can_start_again = affordable > 2 * self.draws.length
-            if is_hopeless and self.draws.length >= SCHEDULE.telling_round:
+            is_hopeless = self._has_retuned and needed > affordable and not self._is_drifting()
+            if is_hopeless and self.draws.length >= VERDICT.telling_round:
                 self._advance(min(affordable, self._transitions_for_most_coordinates()))
                 return
-            if can_start_again and not is_hopeless and (self._is_curable() or self._is_slow()):
+            may_retune = affordable > 2 * self.draws.length and not is_hopeless
+            if may_retune and (self._is_curable() or self._is_slow()):
                 length = min(self._transitions // 4, needed + self.draws.length)
                 self._retune()
             elif needed:
                 length = min(needed, 2 * self.draws.length)
             else:
                 return
-            shortest = max(SCHEDULE.least_round - self.draws.length, SCHEDULE.settling)
-            self._run_round(max(shortest, min(length, affordable)))
+            self._run_round(min(length, affordable))
 
     def gradients_needed(self) -> float:
         """What `finish` would cost at the present rate."""
@@ -189,14 +200,14 @@ class Sampler:
     def _transitions_needed(self) -> int:
         wanted = budget.wanted_draws(self.chains.target, SCHEDULE.points_per_gradient * self.gradients_per_draw())
         shortfall = wanted / self.mixing().effective_draws
-        return math.ceil(self.draws.length * (1.05 * shortfall - 1)) if shortfall > 1 else 0
+        return math.ceil(self.draws.length * (SCHEDULE.margin * shortfall - 1)) if shortfall > 1 else 0
 
     def _transitions_affordable(self) -> int:
         calls_left = budget.most_calls(self.chains.target) - self.chains.num_calls
         return max(0, int(calls_left / self.chains.mean_steps))
 
     def _transitions_for_most_coordinates(self) -> int:
-        draws = SCHEDULE.consolation * budget.wanted_draws(self.chains.target)
+        draws = VERDICT.hopeless_draws * budget.wanted_draws(self.chains.target)
         return max(0, math.ceil(draws / len(self.chains)) - self.draws.length)
 
     def _correlation_time(self) -> float:
@@ -206,7 +217,7 @@ class Sampler:
     def _is_slow(self) -> bool:
         """Whether so much is still to do that better tuning would repay a new start."""
         expected = budget.wanted_draws(self.chains.target) * self._correlation_time() / len(self.chains)
-        return min(expected, self._transitions_needed()) > SCHEDULE.retuning_ratio * self._transitions
+        return min(expected, self._transitions_needed()) > TUNING.retuning_ratio * self._transitions
 
     def _is_drifting(self) -> bool:
         return self.mixing().drift > VERDICT.most_drift
@@ -218,7 +229,7 @@ class Sampler:
     def _remembers_start(self) -> bool:
         found = self.mixing()
         correlation_time = self.draws.length * len(self.chains) / found.effective_draws
-        too_soon = self._transitions - self.draws.length < SCHEDULE.forgetting_times * correlation_time
+        too_soon = self._transitions - self.draws.length < VERDICT.forgetting_times * correlation_time
         return too_soon or self._is_drifting()
 
     def _is_curable(self) -> bool:
@@ -239,7 +250,7 @@ class Sampler:
             self._caution += 1
             self._earlier_divergent_share = self.draws.divergent_share
         self.chains.path = self._path.next(self.chains, self.mixing().correlation)
-        self._retunings += 1
+        self._has_retuned = True
         self._learn()
         self._adapting_window(max(SCHEDULE.settling, self._transitions // 8))
         self._start_again()
@@ -261,7 +272,8 @@ class Sampler:
 
     def _run_round(self, length: int) -> None:
         """It ends early if the draws are enough, since a short stretch understates their worth."""
-        end = self.draws.length + length
+        shortest = max(SCHEDULE.least_round - self.draws.length, SCHEDULE.settling)
+        end = self.draws.length + max(shortest, length)
         while self.draws.length < end:
             part = max(SCHEDULE.least_round, int(SCHEDULE.share_between_looks * self.draws.length))
             self._advance(min(part, end - self.draws.length))
@@ -291,8 +303,9 @@ class _PathSearch:
     def next(self, chains: Chains, correlation: float) -> float:
         """The path for the next round, from the autocorrelation in the last."""
         efficiency = (1 - correlation) / (1 + correlation) / chains.path
-        before, self._before_doubling = self._before_doubling, None
-        if before is not None and efficiency < 0.8 * before:
+        before = self._before_doubling
+        self._before_doubling = None
+        if before is not None and efficiency < TUNING.least_efficiency_ratio * before:
             self._ended = True
             return chains.path / 2
         has_room = 2 * chains.path <= TUNING.longest_path and 2 * chains.mean_steps <= INTEGRATION.most_steps
