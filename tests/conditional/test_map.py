@@ -10,7 +10,7 @@ from torch_fbgvi.basics.clock import Clock
 from torch_fbgvi.conditional import map as maps
 from torch_fbgvi.conditional import triangular
 from torch_fbgvi.conditional.axes import _along as along
-from torch_fbgvi.conditional.funnel import fit_floor
+from torch_fbgvi.conditional.funnel import fit_floor, funnel_ends
 from torch_fbgvi.conditional.knots import ConditionalFits, find_pattern, find_sums
 from torch_fbgvi.conditional.splines import Splines
 
@@ -173,6 +173,10 @@ def quiet_chain():
     return fits, centre, [along(fits, centre, each, 0.5 * each) for each in torch.eye(2, dtype=torch.float64)]
 
 
+def deepest_floor(fits, centre, lines):
+    return fit_floor(fits, centre, lines, funnel_ends(centre, lines)[0])
+
+
 def test_a_chain_keeps_its_memory_deep_in_a_funnel():
     white = random(100, 14)
     white[:, 0] = -2.3
@@ -182,7 +186,7 @@ def test_a_chain_keeps_its_memory_deep_in_a_funnel():
         return ((points[:, 3:] - points[:, 1:2].sigmoid() * points[:, 2:-1]) / points[:, :1].exp()).std()
 
     assert spread_of_steps(None) > 3
-    assert spread_of_steps(fit_floor(*quiet_chain())) == pytest.approx(1.0, abs=0.1)
+    assert spread_of_steps(deepest_floor(*quiet_chain())) == pytest.approx(1.0, abs=0.1)
 
 
 def test_a_longer_chain_with_a_funnel_needs_no_sampler():
@@ -199,7 +203,7 @@ def test_a_longer_chain_with_a_funnel_needs_no_sampler():
 
 
 def test_a_deepened_map_matches_finite_differences():
-    change = maps.ConditionalMap(*quiet_chain(), fit_floor(*quiet_chain()))
+    change = maps.ConditionalMap(*quiet_chain(), deepest_floor(*quiet_chain()))
     white, gradients = random(2, 3, 14, seed=4)
     white[:, 0] = white.new_tensor([-2.0, -0.7, 1.0])
     assert_matches_differences(change, white, gradients)

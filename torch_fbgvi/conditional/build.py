@@ -13,7 +13,7 @@ from ..basics.tensors import make_generator
 from ..engine.coordinates import Held
 from ..engine.target import Target
 from . import axes
-from .funnel import fit_floor, has_funnel
+from .funnel import fit_floor, funnel_ends
 from .knots import ConditionalFits, Knot, find_pattern, find_sums, one_block
 from .map import ConditionalMap
 from .placement import Guess
@@ -23,6 +23,8 @@ from .spreads import SELECTION, find_spreads
 LEAST_CORRELATION = 0.5
 # The sd that is guessed for a spread that was found only after a climb.
 UNKNOWN_SD = 0.2
+# The bottoms of up to this many funnels are fitted. Each costs nearly as much as the map itself.
+MOST_FUNNELS = 3
 
 
 class FarBelowError(Exception):
@@ -101,17 +103,21 @@ class Builder:
         self._latest = _Frame(fits, centre, lines, steps)
         return ConditionalMap(fits, centre, lines)
 
-    def deepened(self) -> Iterator[ConditionalMap]:
-        """Versions of the latest map with further fits at the bottom of its funnel, if any, the cheapest first."""
+    def deepened(self) -> Iterator[list[ConditionalMap]]:
+        """Versions of the latest map with further fits at the bottom of a funnel, in batches of rising cost."""
         assert self._latest is not None
-        if has_funnel(self._latest.centre, self._latest.lines):
-            yield from _with_floor(self._latest)
-            # At that depth a chain is hard to fit or to interpolate in any order but that of time.
-            yield from _with_floor(self._as_one_block(self._latest))
+        if not funnel_ends(self._latest.centre, self._latest.lines):
+            return
+        # The deepest funnel need not be the one that holds mass, so a few are tried.
+        yield _with_floors(self._latest, MOST_FUNNELS)
+        # At that depth a chain is hard to fit or to interpolate in any order but that of time.
+        if dense := self._as_one_block(self._latest):
+            yield _with_floors(dense, 1)
 
     def _as_one_block(self, frame: _Frame) -> _Frame | None:
         """The same axes with dense fits, if that is a change and the model is small enough."""
-        followed, point = frame.fits.followed, frame.fits.whole_mean(frame.centre)
+        followed = frame.fits.followed
+        point = frame.fits.whole_mean(frame.centre)
         pattern = None if frame.fits.is_one_block else one_block(self._target, followed, point)
         if pattern is None:
             return None
@@ -121,7 +127,7 @@ class Builder:
             return None
         directions = torch.stack([line.direction for line in frame.lines])
         centre, lines = axes.through_the_top(fits, centre, directions, frame.first_steps)
-        is_usable = all(len(line.knots) > 1 for line in lines) and has_funnel(centre, lines)
+        is_usable = all(len(line.knots) > 1 for line in lines)
         return _Frame(fits, centre, lines, frame.first_steps) if is_usable else None
 
     def _fits_for(self, guess: Guess) -> ConditionalFits | None:
@@ -141,10 +147,11 @@ class Builder:
         return fits.free.nonzero()[found.indices[: SELECTION.most_followed - len(fits.followed)], 0]
 
 
-def _with_floor(frame: _Frame | None) -> Iterator[ConditionalMap]:
-    """Its map, unless a fit fails."""
-    if frame is not None and (floor := fit_floor(frame.fits, frame.centre, frame.lines)):
-        yield ConditionalMap(frame.fits, frame.centre, frame.lines, floor)
+def _with_floors(frame: _Frame, most_funnels: int) -> list[ConditionalMap]:
+    """A map for each of the deepest funnels, but for those where a fit fails."""
+    fits, centre, lines, _ = frame
+    floors = [fit_floor(fits, centre, lines, end) for end in funnel_ends(centre, lines)[:most_funnels]]
+    return [ConditionalMap(fits, centre, lines, floor) for floor in floors if floor is not None]
 
 
 def _without_weak_correlations(covariance: Tensor) -> Tensor:

@@ -33,25 +33,31 @@ class Floor(NamedTuple):
     """For each of them, the fit at the same step from the deepest knot."""
 
 
-def has_funnel(centre: Knot, axes: list[Axis]) -> bool:
-    """Whether there is a funnel, and another axis that could act in it."""
-    return len(axes) > 1 and max(_depths(centre, axes)) >= LEAST_DEPTH
+def funnel_ends(centre: Knot, axes: list[Axis]) -> list[int]:
+    """The ends of axes at which there is a funnel, the deepest first. Axis i has the ends 2i and 2i + 1.
+
+    A lone axis has none, since nothing else could act there.
+    """
+    depths = _depths(centre, axes) if len(axes) > 1 else []
+    ends = [end for end, depth in enumerate(depths) if depth >= LEAST_DEPTH]
+    return sorted(ends, key=lambda end: -depths[end])
 
 
-def fit_floor(fits: ConditionalFits, centre: Knot, axes: list[Axis]) -> Floor | None:
-    """At the end of the axis that narrows most. None if a fit fails."""
+def fit_floor(fits: ConditionalFits, centre: Knot, axes: list[Axis], end: int) -> Floor | None:
+    """At one `end` of an axis. None if a fit fails."""
     knots = [centre, *(knot for axis in axes for knot in axis.knots)]
     sides = _sides(centre, axes)
-    depths = _depths(centre, axes)
-    deepest = depths.index(max(depths))
-    floor = Floor(sides[deepest], [], [])
-    for side in (side for index, side in enumerate(sides) if index // 2 != deepest // 2):
-        above, below = centre, knots[floor.side[-1]]
+    floor = Floor(sides[end], [], [])
+    sides_of_other_axes = [side for other, side in enumerate(sides) if other // 2 != end // 2]
+    for side in sides_of_other_axes:
+        above = centre
+        below = knots[floor.side[-1]]
         for column in side:
             found = fits.moved(below, (knots[column].anchor - above.anchor)[fits.followed])
             if found is None or not found.is_near:
                 return None
-            above, below = knots[column], found
+            above = knots[column]
+            below = found
             floor.columns.append(column)
             floor.knots.append(found)
     return floor

@@ -60,10 +60,12 @@ class Knot(NamedTuple):
     num_steps: int
     is_near: bool = True
     """False if the steps ended more than an sd from the optimum."""
+    is_noisy: bool = False
+    """Whether they ended because one lowered the ELBO, as only noise in the estimates can."""
 
 
 class ConditionalFits:
-    """Fits at any value of the followed coordinates. All use the same draws, so their noise is smooth between knots.
+    """Fits at any value of the followed coordinates. They share their draws, so their noise is smooth between knots.
 
     Attributes:
         followed: Indices, of shape (k,).
@@ -135,29 +137,44 @@ class ConditionalFits:
                 self._family, held, mean, factor, 0, FITTING.sum_tolerance, self._seed, "sums"
             )
         factor = self._family.adopt(factor)
-        self._pairs = factor.pairs(self._family.least_pairs(factor.dim), self._seed, "knots")
+        self._choose_draws(factor)
         return factor
+
+    def _choose_draws(self, factor: Factor) -> None:
+        self._pairs = factor.pairs(self._family.least_pairs(factor.dim), self._seed, "knots")
 
     def _fit(self, anchor: Tensor, mean: Tensor, factor: Factor) -> Knot | None:
         """None if the density is not finite there."""
+        knot = self._descend(anchor, mean, factor)
+        if knot is None or not knot.is_noisy:
+            return knot
+        # Sparse draws that were made for a very different factor leave too much noise for the fit to settle.
+        self._choose_draws(knot.factor)
+        again = self._descend(anchor, knot.mean, knot.factor)
+        return again and again._replace(num_steps=knot.num_steps + again.num_steps)
+
+    def _descend(self, anchor: Tensor, mean: Tensor, factor: Factor) -> Knot | None:
         descent = Descent(Held(self.target, self.free, anchor), self._pairs)
-        nothing = mean.new_zeros(0)
-        search: DescentState | None = DescentState(Iterate(mean, factor, nothing), initial_metric(nothing))
-        for step in range(FITTING.most_steps):
+        no_parameters = mean.new_zeros(0)
+        state = DescentState(Iterate(mean, factor, no_parameters), initial_metric(no_parameters))
+        last_objective = math.inf
+        for step in range(1, FITTING.most_steps + 1):
             self._clock.check()
-            assert search is not None
-            iterate = search.iterate
-            objective = descent.at(iterate).objective
+            objective = descent.at(state.iterate).objective
             if not math.isfinite(objective):
                 return None
-            proposal = descent.propose(search)
+            proposal = descent.propose(state)
             gain = float(proposal.gradient.square().sum()) / 2
             if gain < FITTING.final_gain:
-                return self._knot(anchor, proposal.iterate_at(*proposal.move(1.0)), gain - objective, step + 1)
-            search = descent.advance(proposal) if step + 1 < FITTING.most_steps else None
-            if search is None:
+                return self._knot(anchor, proposal.iterate_at(*proposal.move(1.0)), gain - objective, step)
+            is_noisy = objective > last_objective and not self._pairs.consistent
+            advanced = None if is_noisy or step == FITTING.most_steps else descent.advance(proposal)
+            if advanced is None:
                 break
-        return self._knot(anchor, iterate, -objective, step + 1)._replace(is_near=proposal.distance < 1)
+            state = advanced
+            last_objective = objective
+        knot = self._knot(anchor, state.iterate, -objective, step)
+        return knot._replace(is_near=proposal.distance < 1, is_noisy=is_noisy)
 
     def _knot(self, anchor: Tensor, iterate: Iterate, elbo: float, num_steps: int) -> Knot:
         factor = iterate.factor

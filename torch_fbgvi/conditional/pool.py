@@ -36,9 +36,9 @@ class _Caution:
     trend_share: float = 0.8
     """A trend is fitted to this share of the draws. The lowest weights are the map's own errors."""
     most_residual: float = 6.0
-    """A trend that leaves more than this many nats unexplained cannot place a mean to half an sd."""
+    """A trend that leaves more than this many nats unexplained shows a poor map."""
     promising_residual: float = 2.5
-    """Where it leaves more than this many, under one draw in a hundred would be effective."""
+    """Where it leaves more than this many, it cannot place a mean, and under one draw in a hundred is effective."""
     least_precision: float = 0.04
     """A trend may find the map up to five times too narrow or too wide. Beyond that it is noise."""
     longest_shift: float = 6.0
@@ -111,9 +111,9 @@ class ConditionalPool(Pool):
         return self._trend().residual <= CAUTION.promising_residual
 
     def followed_trend(self) -> Moments:
-        """The moments by that quadratic, which also sees mass beyond the draws. Without it, those of the map."""
+        """The moments by that quadratic, which also sees mass beyond the draws. If it is noisy, those of the map."""
         slope, precision, residual = self._trend()
-        if not residual <= CAUTION.most_residual:
+        if not residual <= CAUTION.promising_residual:
             return Moments(torch.zeros_like(slope), torch.ones_like(slope).diag())
         values, axes = torch.linalg.eigh(precision)
         covariance = axes / values.clamp(CAUTION.least_precision, 1 / CAUTION.least_precision) @ axes.mT

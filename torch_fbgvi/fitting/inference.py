@@ -37,8 +37,6 @@ class _Economy:
     """A family is dear if a step needs more pairs of draws than this. A fit then costs as much as a run of chains."""
     dear_rank: int = 16
     """A low-rank family is dear beyond this rank."""
-    dear_entries: int = 8
-    """A low-rank family is also dear if its sparse part has over this many entries for each coordinate."""
     steps_of_a_fit: int = 30
     """The cost of a better fit is estimated as that of this many steps."""
 
@@ -150,11 +148,8 @@ def _iterate(result: Result) -> Iterate:
 
 
 def _is_dear(family: Family, dim: int) -> bool:
-    if isinstance(family, Subspace):
-        has_full_pattern = family.pattern.layout.size > ECONOMY.dear_entries * dim
-        if has_full_pattern or family.planned_rank > ECONOMY.dear_rank:
-            return True
-    return family.least_pairs(dim) > ECONOMY.dear_pairs
+    has_high_rank = isinstance(family, Subspace) and family.planned_rank > ECONOMY.dear_rank
+    return has_high_rank or family.least_pairs(dim) > ECONOMY.dear_pairs
 
 
 def _full_family(potential: Potential) -> Family | None:

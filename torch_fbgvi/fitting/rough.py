@@ -32,6 +32,8 @@ class _Nearness:
     """A step shorter than this ends the fit of such a Gaussian, if it also gained little."""
     little_gain: float = 1.0
     """In nats. It is less than what separates such a Gaussian from the posterior."""
+    small_dim: int = 200
+    """A larger fit never ends in that way. It may gain little for a while and still have far to go."""
 
 
 @dataclass(frozen=True)
@@ -86,9 +88,14 @@ class RoughSolver(AdaptiveSolver):
 
     def _is_near(self, distance: float, gain: float) -> bool:
         is_fast = distance < NEARNESS.fast_ratio * self._last_distance
-        is_short = distance < (NEARNESS.near_if_fast if is_fast else NEARNESS.near)
-        has_slowed = 0 <= gain < NEARNESS.little_gain and distance < NEARNESS.near_if_poor
-        return is_short or (has_slowed and self._is_poor())
+        if distance < (NEARNESS.near_if_fast if is_fast else NEARNESS.near):
+            return True
+        is_small = self.potential.dim <= NEARNESS.small_dim
+        has_slowed = is_small and 0 <= gain < NEARNESS.little_gain and distance < NEARNESS.near_if_poor
+        # On one set of draws the ELBO falls only through noise in the estimates, which a larger set would remove.
+        has_met_noise = gain < 0 and self._state.steps_on_set > 1
+        needs_more_draws = has_met_noise or self.located
+        return (has_slowed or needs_more_draws) and self._is_poor()
 
     def _is_poor(self) -> bool:
         point = self._descent(self._state).at(self._state.iterate)

@@ -65,45 +65,52 @@ class Drafter:
         """
         draft = self._following(spreads, self._mode.mean, may_add_spreads=True)
         bounded = spreads[is_bounded[spreads]]
-        went_well = draft is not None and draft.pool.has_trend()
-        if went_well or len(bounded) in (0, len(spreads)):
-            return draft
-        start = self._mode.mean if draft is None else draft.pool.centre
-        other = self._following(bounded, start, may_add_spreads=False)
-        drafts = [each for each in (draft, other) if each is not None]
-        return max(drafts, key=lambda each: float(each.pool.logs.median()), default=None)
+        went_well = draft is not None and draft.pool.has_trend() and not _loses_draws(draft.pool)
+        if not went_well and 0 < len(bounded) < len(spreads):
+            start = self._mode.mean if draft is None else draft.pool.centre
+            other = self._following(bounded, start, may_add_spreads=False)
+            drafts = [each for each in (draft, other) if each is not None]
+            draft = max(drafts, key=lambda each: float(each.pool.logs.median()), default=None)
+        return draft and self._deepened(draft)
 
     def at(self, guess: Guess, builder: Builder) -> Draft | None:
         """The map that `builder` makes around `guess`."""
-        change = builder.build(guess)
-        if change is None:
-            return None
-        self._num_maps += 1
-        pool = self._first_pool(change)
-        may_deepen = change.size <= DRAFTING.largest_to_deepen
-        if may_deepen and _lost_share(pool) > DRAFTING.most_lost:
-            pool = self._deepened(pool, builder)
-        return Draft(pool, builder)
+        draft = self._built(guess, builder)
+        return draft and self._deepened(draft)
 
     def _following(self, followed: Tensor, point: Tensor, may_add_spreads: bool) -> Draft | None:
         factor = self._mode.factor
         sds = factor.conditional_sds()
         builder = Builder(self._target, sds, may_add_spreads, self._most_gain, self._seed, self._clock)
         variances = factor.marginal_sds()[followed].square()
-        return self.at(Guess(point, followed, variances.diag()), builder)
+        return self._built(Guess(point, followed, variances.diag()), builder)
 
-    def _deepened(self, pool: ConditionalPool, builder: Builder) -> ConditionalPool:
+    def _built(self, guess: Guess, builder: Builder) -> Draft | None:
+        change = builder.build(guess)
+        if change is None:
+            return None
+        self._num_maps += 1
+        return Draft(self._first_pool(change), builder)
+
+    def _deepened(self, draft: Draft) -> Draft:
+        """With further fits at the bottom of a funnel, if it loses draws and they help."""
+        pool, builder = draft
+        if pool.change.size > DRAFTING.largest_to_deepen or not _loses_draws(pool):
+            return draft
         cured_share = DRAFTING.cure_ratio * _lost_share(pool)
-        for change in builder.deepened():
-            pool = min(pool, self._first_pool(change), key=_lost_share)
+        for changes in builder.deepened():
+            pool = min([pool, *map(self._first_pool, changes)], key=_lost_share)
             if _lost_share(pool) < cured_share:
                 break
-        return pool
+        return Draft(pool, builder)
 
     def _first_pool(self, change: ConditionalMap) -> ConditionalPool:
-        """Versions of one map get the same draws, so that they can be compared."""
         seed = derive_seed(self._seed, self._num_maps)
         return ConditionalPool.first(self._target, change, DRAFTING.first_draws, seed, self._clock)
+
+
+def _loses_draws(pool: ConditionalPool) -> bool:
+    return _lost_share(pool) > DRAFTING.most_lost
 
 
 def _lost_share(pool: ConditionalPool) -> float:
