@@ -10,6 +10,7 @@ from torch_fbgvi.basics.clock import Clock
 from torch_fbgvi.conditional import map as maps
 from torch_fbgvi.conditional import triangular
 from torch_fbgvi.conditional.axes import _along as along
+from torch_fbgvi.conditional.axes import is_nearly_gaussian
 from torch_fbgvi.conditional.funnel import fit_floor, funnel_ends
 from torch_fbgvi.conditional.knots import ConditionalFits, find_pattern, find_sums
 from torch_fbgvi.conditional.splines import Splines
@@ -187,6 +188,43 @@ def test_a_chain_keeps_its_memory_deep_in_a_funnel():
 
     assert spread_of_steps(None) > 3
     assert spread_of_steps(deepest_floor(*quiet_chain())) == pytest.approx(1.0, abs=0.1)
+
+
+def test_each_funnel_is_found_and_the_deepest_comes_first():
+    data = random(2, 6)
+
+    def log_prob(x):
+        log_spreads, effects = x[:2], x[2:].view(2, 6)
+        priors = (log_spreads * x.new_tensor([2.0, 1.0]) - log_spreads.exp().square() / 2).sum()
+        return priors + sum(map(normal, effects, log_spreads)) + normal((data - effects) / 2)
+
+    _, centre, lines = axes_through_zero(log_prob, 14)
+    # The second prior is the flatter towards zero, so its walk goes further down. Both funnels are at the lower end.
+    assert funnel_ends(centre, lines) == [2, 0]
+    assert funnel_ends(centre, lines[:1]) == []
+
+
+@pytest.mark.parametrize(("share", "expected"), [(0.0, True), (1.0, False)])
+def test_the_rest_is_not_gaussian_where_a_second_spline_models_the_noise(share, expected):
+    times = torch.linspace(0, 1, 60, dtype=torch.float64)
+    basis = (times[:, None] - torch.linspace(0, 1, 15, dtype=torch.float64)).abs().mul(-5).exp()
+    data = (12 * times).sin() + random(60) * (8 * times - 7).exp()
+
+    def log_prob(x):
+        curve, log_noise = x[:2, None].exp() * x[2:].view(2, 15) @ basis.mT
+        return normal(x) + normal((data - curve) / (share * log_noise).exp()) - share * log_noise.sum()
+
+    fits, centre, _ = axes_through_zero(log_prob, 32, num_axes=0)
+    assert is_nearly_gaussian(fits, centre, 0.5 * torch.eye(2, dtype=torch.float64)) is expected
+
+
+def axes_through_zero(log_prob, dim, num_axes=2):
+    point, followed = torch.zeros(dim, dtype=torch.float64), torch.arange(2)
+    target = fbgvi.from_log_prob(log_prob, point)
+    fits = ConditionalFits(target, followed, find_pattern(target, followed, point), 0, Clock(None))
+    centre = fits.centre(point, point + 0.03)
+    directions = torch.eye(2, dtype=torch.float64)[:num_axes]
+    return fits, centre, [along(fits, centre, each, 0.5 * each) for each in directions]
 
 
 def test_a_longer_chain_with_a_funnel_needs_no_sampler():

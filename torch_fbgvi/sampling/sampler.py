@@ -19,8 +19,9 @@ from ..engine.coordinates import Transformed
 from ..families.normal_draws import normal
 from . import budget
 from .draws import Draws
-from .hmc import INTEGRATION, QUARTER_TURN, Chains
+from .hmc import INTEGRATION, Chains
 from .mixing import SUPERCHAINS, Mixing, mixing
+from .path import FIRST_PATH, PathSearch
 from .preconditioner import Preconditioner, learn
 
 
@@ -56,14 +57,6 @@ class _Tuning:
     """The rates to adapt to. Each round with divergences moves on to the next."""
     most_gradients_per_draw: float = 150.0
     """Beyond this, it moves on only once. The answer then says that it diverged, in a fraction of the time."""
-    first_path: float = 1.25 * QUARTER_TURN
-    """A little past an independent draw, which makes up for rejections."""
-    longest_path: float = 16 * QUARTER_TURN
-    """It crosses a direction that is 16 times as wide as the preconditioner has it."""
-    slow_correlation: float = 0.6
-    """Where the slowest coordinate keeps more than this from one draw to the next, a longer path is tried."""
-    least_efficiency_ratio: float = 0.8
-    """A doubled path is kept if it gives this share of the effective draws for each gradient. The rest is noise."""
 
 
 @dataclass(frozen=True)
@@ -115,7 +108,7 @@ class Sampler:
         starts = normal(SUPERCHAINS, target.dim, generator, preconditioner.dtype)
         starts = starts.repeat_interleave(budget.num_chains(target) // SUPERCHAINS, 0)
         self.chains = Chains(target, preconditioner, starts, generator)
-        self.chains.path = TUNING.first_path
+        self.chains.path = FIRST_PATH
         self.draws = Draws(self.chains.position)
         self._earlier = self.draws
         self._leading = leading
@@ -126,7 +119,7 @@ class Sampler:
         self._caution = 0
         """The index of the acceptance rate that the step size adapts to."""
         self._earlier_divergent_share = 1.0
-        self._path = _PathSearch()
+        self._path = PathSearch()
         self._measured: tuple[Draws, int, Mixing] | None = None
 
     def begin_warm_up(self) -> None:
@@ -152,7 +145,7 @@ class Sampler:
         self.chains.adapt_step_size(self.draws.statistics()["acceptance_rate"], TUNING.acceptances[0], gain=1.0)
         while affordable := self._transitions_affordable():
             needed = self._transitions_needed()
-            is_hopeless = self._has_retuned and needed > affordable and not self._is_drifting()
+            is_hopeless = needed > affordable and not self._may_speed_up()
             if is_hopeless and self.draws.length >= VERDICT.telling_round:
                 self._advance(min(affordable, self._transitions_for_most_coordinates()))
                 return
@@ -219,6 +212,11 @@ class Sampler:
         expected = budget.wanted_draws(self.chains.target) * self._correlation_time() / len(self.chains)
         return min(expected, self._transitions_needed()) > TUNING.retuning_ratio * self._transitions
 
+    def _may_speed_up(self) -> bool:
+        """Whether the present rate may say little about that after another retuning."""
+        needs_longer_path = self._path.is_far_too_short(self.chains, self.mixing().correlation)
+        return not self._has_retuned or self._is_drifting() or needs_longer_path
+
     def _is_drifting(self) -> bool:
         return self.mixing().drift > VERDICT.most_drift
 
@@ -249,7 +247,7 @@ class Sampler:
         if self._needs_smaller_steps():
             self._caution += 1
             self._earlier_divergent_share = self.draws.divergent_share
-        self.chains.path = self._path.next(self.chains, self.mixing().correlation)
+        self.chains.path = self._path.next(self.chains, self.mixing().correlation, self._is_drifting())
         self._has_retuned = True
         self._learn()
         self._adapting_window(max(SCHEDULE.settling, self._transitions // 8))
@@ -289,27 +287,3 @@ class Sampler:
             self.draws.add(self.chains.position, move)
             self._transitions += 1
             self._report(rate * self.draws.length)
-
-
-class _PathSearch:
-    """Doubles the path while the slowest coordinate gains from that. In a funnel it is the energy that is slow, which
-    changes only between trajectories, so the search then goes back and ends.
-    """
-
-    def __init__(self) -> None:
-        self._before_doubling: float | None = None
-        self._ended = False
-
-    def next(self, chains: Chains, correlation: float) -> float:
-        """The path for the next round, from the autocorrelation in the last."""
-        efficiency = (1 - correlation) / (1 + correlation) / chains.path
-        before = self._before_doubling
-        self._before_doubling = None
-        if before is not None and efficiency < TUNING.least_efficiency_ratio * before:
-            self._ended = True
-            return chains.path / 2
-        has_room = 2 * chains.path <= TUNING.longest_path and 2 * chains.mean_steps <= INTEGRATION.most_steps
-        if self._ended or not has_room or correlation < TUNING.slow_correlation:
-            return chains.path
-        self._before_doubling = efficiency
-        return 2 * chains.path

@@ -24,8 +24,8 @@ from .recorder import PointAxis, Sizes, Slot, Step
 class _Blocks:
     rows: int = 4096
     """Thirty-two points on this many rows fill a core's cache."""
-    fewest: int = 4
-    """Fewer blocks gain nothing."""
+    fewest: int = 2
+    """Even this few gain a tenth."""
     most: int = 256
     """More take longer to set up than they save, so the blocks grow instead."""
 
