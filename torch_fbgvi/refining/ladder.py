@@ -47,6 +47,8 @@ class _Rungs:
     """Up to this size, a further fit costs less than chains from a poor one would."""
     most_gain: float = 10.0
     """Such a model is fitted again if its conditional fits climb by more nats than this."""
+    most_refits: int = 4
+    """A new fit can end on another plateau, so this may happen several times."""
     hopeless_log_sd: float = 5.0
     """A larger model has no evidence to weigh modes by, if the log weights of its diagonal fit spread this much."""
 
@@ -190,7 +192,7 @@ class _Ladder:
         try:
             plain_gradients = follower.pilot(RUNGS.most_gain if is_cheap_to_fit else math.inf)
         except FarBelowError as found:
-            return self._any_mode(self._potential, self._mode_near(found.top), self._seed)
+            return self._from_higher_up(found.top, self._start.mode, RUNGS.most_refits)
         if plain_gradients > self._start.better_fit_gradients and self._better_fit_would_help():
             raise _FitFurtherError
         return follower.finish()
@@ -208,21 +210,26 @@ class _Ladder:
         ]
         return mixture.join(answers, modes, self._seed)
 
-    def _any_mode(self, target: Target, mode: Mode, seed: int) -> Answer:
+    def _any_mode(self, target: Target, mode: Mode, seed: int, most_gain: float = math.inf) -> Answer:
         """Draws from around a Gaussian that cannot be the answer itself."""
         if weighted := correct_gaussian(self._first_pool(target, mode, seed)):
             return weighted
         follower = self._follower_of(target, mode, seed)
         if target is self._potential:  # The draws of one part of a mixture are no answer.
             self._follower = follower
-        follower.pilot()
+        follower.pilot(most_gain)
         return follower.finish()
 
-    def _mode_near(self, point: Tensor) -> Mode:
-        """A fit from `point`, or the first one if that is no better."""
-        own = self._start.mode
+    def _from_higher_up(self, point: Tensor, mode: Mode, refits_left: int) -> Answer:
+        """Draws from around a new fit, which begins at a `point` far above `mode`."""
         found = Survey(point[None], point.new_zeros(1), point.new_ones(1), relabelled=False)
-        return better_mode(self._potential, own, found, self._seed, self._clock) or own
+        better = better_mode(self._potential, mode, found, self._seed, self._clock)
+        if better is None or refits_left == 1:
+            return self._any_mode(self._potential, better or mode, self._seed)
+        try:
+            return self._any_mode(self._potential, better, self._seed, RUNGS.most_gain)
+        except FarBelowError as higher:
+            return self._from_higher_up(higher.top, better, refits_left - 1)
 
     def _follower_of(self, target: Target, mode: Mode, seed: int) -> Follower:
         bounded = functools.partial(_bounded, self._potential, mode.mean)
