@@ -106,6 +106,7 @@ class Follower:
         self._centre = mode.mean
         """Where plain chains start. A conditional map that has climbed moves it."""
         self._weighted: Answer | None = None
+        self._elsewhere: Tensor | None = None
         self._best: _Candidate | None = None
         """Of the chains that have finished their pilot."""
         self._latest: _Candidate | None = None
@@ -115,6 +116,10 @@ class Follower:
         """The coordinates to follow."""
         mean, factor, *_ = self._mode
         return find_spreads(self._target, mean, factor, self._generator, self._clock, self._bounded())
+
+    def start_plain_chains_at(self, point: Tensor) -> None:
+        """Have most plain chains start around `point`, so that each finds its own way to a mode."""
+        self._elsewhere = point
 
     def pilot(self, most_gain: float = math.inf) -> float:
         """Choose the means, and return the gradients that a better Gaussian could save: those of plain chains.
@@ -219,15 +224,24 @@ class Follower:
     def _try_plain_chains(self) -> None:
         change = Affine(self._centre, self._mode.factor)
         first = Preconditioner.identity(self._centre)
-        candidate = self._start(PLAIN_CHAINS, change, first, self.spreads.indices, CHOICE.plain_handicap)
+        elsewhere = None if self._elsewhere is None else self._mode.factor.whiten(self._elsewhere - self._centre)
+        candidate = self._start(PLAIN_CHAINS, change, first, self.spreads.indices, CHOICE.plain_handicap, elsewhere)
         candidate.sampler.begin_warm_up()
         candidate.sampler.pilot()
         self._keep_if_best(candidate)
 
-    def _start(self, method: str, change: Map, first: Preconditioner, leading: Tensor, handicap: float) -> _Candidate:
+    def _start(
+        self,
+        method: str,
+        change: Map,
+        first: Preconditioner,
+        leading: Tensor,
+        handicap: float,
+        elsewhere: Tensor | None = None,
+    ) -> _Candidate:
         self._progress.stage(f"warming up {method}")
         target = Transformed(self._target, change)
-        sampler = Sampler(target, first, leading, self._generator, self._clock, self._progress.draws)
+        sampler = Sampler(target, first, leading, self._generator, self._clock, self._progress.draws, elsewhere)
         self._latest = _Candidate(method, sampler, handicap)
         return self._latest
 

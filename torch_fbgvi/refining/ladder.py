@@ -51,6 +51,8 @@ class _Rungs:
     """A new fit can end on another plateau, so this may happen several times."""
     hopeless_log_sd: float = 5.0
     """A larger model has no evidence to weigh modes by, if the log weights of its diagonal fit spread this much."""
+    near_start_nats: float = 0.1
+    """The model's start is near if it lies less than this many nats below the fit, for each coordinate."""
 
 
 RUNGS = _Rungs()
@@ -141,7 +143,7 @@ class _Ladder:
     def _all_at_once(self) -> Answer:
         """Other modes can only cast doubt on these draws, so they are looked for last, if there is none yet."""
         with self._potential.doubled():
-            answer = self._one_mode()
+            answer = self._one_mode(self._should_disperse())
         if answer.doubt:
             return answer
         modes = self._modes()
@@ -153,8 +155,22 @@ class _Ladder:
         self._progress.stage("other modes")
         return weigh_modes(self._potential, self._start.mode, self._start.survey, self._seed, self._clock)
 
-    def _one_mode(self) -> Answer:
+    def _should_disperse(self) -> bool:
+        """Whether the fit is one of several optima, and chains from the model's start would soon reach one.
+
+        Chains that all start in one basin can agree with each other for long, and still leave out the other basins.
+        """
+        survey = self._start.survey
+        if survey is None or not len(survey.points):
+            return False
+        mode = self._start.mode
+        at_start, at_fit = self._potential.values(torch.stack([self._potential.start.to(mode.mean), mode.mean]))
+        return bool(at_start - at_fit < RUNGS.near_start_nats * self._potential.dim)
+
+    def _one_mode(self, disperse: bool = False) -> Answer:
         follower = self._follower = self._follower_of(self._potential, self._start.mode, self._seed)
+        if disperse:
+            follower.start_plain_chains_at(self._potential.start.to(self._start.mode.mean))
         return self._near_gaussian(follower) or self._far_from_gaussian(follower)
 
     def _near_gaussian(self, follower: Follower) -> Answer | None:

@@ -75,7 +75,7 @@ class _Verdict:
     """The autocorrelation times that must have passed before the first draw that counts."""
     telling_round: int = 48
     """After a retuning, a round of this many transitions can show that the budget will not be enough."""
-    hopeless_draws: float = 5.0
+    hopeless_draws: float = 4.0
     """The run then ends at this many times the draws that were wanted, which places the coordinates that do mix."""
 
 
@@ -94,6 +94,7 @@ class Sampler:
         generator: For all the draws.
         clock: When it runs out, `draws` holds the best so far.
         report: Called with an estimate of the effective draws after each transition.
+        elsewhere: A point in the target's coordinates, around which all superchains but the first start instead.
     """
 
     def __init__(
@@ -104,8 +105,11 @@ class Sampler:
         generator: torch.Generator,
         clock: Clock,
         report: Callable[[float], None],
+        elsewhere: Tensor | None = None,
     ) -> None:
         starts = normal(SUPERCHAINS, target.dim, generator, preconditioner.dtype)
+        if elsewhere is not None:
+            starts[1:] += preconditioner.inverse(elsewhere[None])
         starts = starts.repeat_interleave(budget.num_chains(target) // SUPERCHAINS, 0)
         self.chains = Chains(target, preconditioner, starts, generator)
         self.chains.path = FIRST_PATH

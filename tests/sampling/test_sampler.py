@@ -1,0 +1,28 @@
+import torch
+
+import torch_fbgvi as fbgvi
+from torch_fbgvi.basics.clock import Clock
+from torch_fbgvi.engine.coordinates import Transformed
+from torch_fbgvi.families import Diagonal
+from torch_fbgvi.sampling.preconditioner import Affine, Preconditioner
+from torch_fbgvi.sampling.sampler import Sampler
+
+
+def test_chains_that_start_elsewhere_show_a_basin_that_the_others_hide():
+    def log_prob(x):
+        return torch.logaddexp(-x.square().sum() / 2, -(x - 20).square().sum() / 2)
+
+    zeros = torch.zeros(2, dtype=torch.float64)
+    target = Transformed(fbgvi.from_log_prob(log_prob, zeros), Affine(zeros, Diagonal(zeros + 1)))
+
+    def warmed_up(elsewhere):
+        generator = torch.Generator().manual_seed(0)
+        no_leading = torch.zeros(0, dtype=torch.long)
+        sampler = Sampler(target, Preconditioner.identity(zeros), no_leading, generator, Clock(None), float, elsewhere)
+        sampler.begin_warm_up()
+        return sampler
+
+    together, apart = warmed_up(None), warmed_up(zeros + 20)
+    assert (together.chains.position.points < 10).all()
+    assert (apart.chains.position.points[:, 0] > 10).double().mean() == 7 / 8
+    assert "not mixed" in apart.fault()
