@@ -17,7 +17,7 @@ from .. import families
 from ..basics.errors import FitError, InputError, warn
 from ..basics.tensors import derive_seed, working_dtype
 from ..engine.calls import user_code
-from ..families import Diagonal, Factor, Family
+from ..families import Dense, Diagonal, Factor, Family
 from ..potentials.base import Potential
 from ..potentials.pyro.potential import PyroPotential
 from ..solvers.base import Iterate
@@ -203,7 +203,7 @@ class ModelSteps:
         return self.comparison.model.potential
 
     def _family(self) -> Family | None:
-        """The family for the model at the latest step. None if none fits in memory, or a fit was abandoned.
+        """The family for the model at the latest step. None if there is none, or the budget cannot yet find one.
 
         The couplings of one batch are not those of the others, so data in batches get a dense or a diagonal family.
         """
@@ -212,6 +212,9 @@ class ModelSteps:
         if on_batches in self._families:
             return self._families[on_batches]
         option = self._options.get("family")
+        needs_couplings = not on_batches and option not in (Dense.name, Diagonal.name)
+        if needs_couplings and not self._budget.covers_choosing_a_family(self._potential):
+            return None
         rank = None if on_batches else self._options.get("rank")
         try:
             self._families[on_batches] = families.choose(option, self._potential, plain=on_batches, rank=rank)

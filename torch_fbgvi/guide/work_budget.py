@@ -29,6 +29,8 @@ class _Prices:
     """For each entry of a dense factor, and each draw."""
     coordinate: float = 2e-8
     """For each coordinate of each draw, in the diagonal family."""
+    edge: float = 2e-6
+    """For each coupling that the choice of a family has to find and to order."""
     structure: float = 4.0
     """The factor on `coordinate` in the sparse and low-rank families."""
 
@@ -74,6 +76,7 @@ class Budget:
         if cost.looped:
             self.credit = min(self.credit, ALLOWANCE.looped_steps * self._script_step_cost)
         self._first_credit = self.credit
+        self._credit_for_couplings = 0.0
 
     def earn(self, num_calls: int, num_draws: int) -> None:
         """Add the credit for one of the script's steps."""
@@ -101,6 +104,20 @@ class Budget:
     def covers_a_fit(self, first_step_cost: float) -> bool:
         """Whether a fit may begin."""
         return ALLOWANCE.fit_steps * first_step_cost <= self.credit
+
+    def covers_choosing_a_family(self, potential: PyroPotential) -> bool:
+        """Whether the model is small, or has few enough couplings to find them all.
+
+        A product of two matrices of latents is cheap to evaluate, yet has millions of couplings.
+        Counting them has a cost too, so after a failure they are counted again only once the credit has doubled.
+        """
+        if self.covers_a_fit(self.step_cost(2 * potential.dim, Dense)):
+            return True
+        if self.credit < self._credit_for_couplings:
+            return False
+        self._credit_for_couplings = 2 * self.credit
+        most_edges = int(self.credit / PRICES.edge)
+        return potential.couplings_without_sums(potential.start, most_edges) is not None
 
     def covers_tracking(self, step_cost: float) -> bool:
         """Whether stochastic steps of this cost can keep up with the script."""
