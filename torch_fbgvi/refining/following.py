@@ -91,10 +91,18 @@ class Follower:
         seed: For all the draws.
         clock: It is checked between steps.
         progress: Shows the stage.
+        elsewhere: A point around which most plain chains start, so that each finds its own way to a mode.
     """
 
     def __init__(
-        self, target: Target, mode: Mode, bounded: Callable[[], Tensor], seed: int, clock: Clock, progress: Progress
+        self,
+        target: Target,
+        mode: Mode,
+        bounded: Callable[[], Tensor],
+        seed: int,
+        clock: Clock,
+        progress: Progress,
+        elsewhere: Tensor | None = None,
     ) -> None:
         self._target = target
         self._mode = mode
@@ -106,7 +114,7 @@ class Follower:
         self._centre = mode.mean
         """Where plain chains start. A conditional map that has climbed moves it."""
         self._weighted: Answer | None = None
-        self._elsewhere: Tensor | None = None
+        self._elsewhere = elsewhere
         self._best: _Candidate | None = None
         """Of the chains that have finished their pilot."""
         self._latest: _Candidate | None = None
@@ -116,10 +124,6 @@ class Follower:
         """The coordinates to follow."""
         mean, factor, *_ = self._mode
         return find_spreads(self._target, mean, factor, self._generator, self._clock, self._bounded())
-
-    def start_plain_chains_at(self, point: Tensor) -> None:
-        """Have most plain chains start around `point`, so that each finds its own way to a mode."""
-        self._elsewhere = point
 
     def pilot(self, most_gain: float = math.inf) -> float:
         """Choose the means, and return the gradients that a better Gaussian could save: those of plain chains.
@@ -226,7 +230,6 @@ class Follower:
         first = Preconditioner.identity(self._centre)
         elsewhere = None if self._elsewhere is None else self._mode.factor.whiten(self._elsewhere - self._centre)
         candidate = self._start(PLAIN_CHAINS, change, first, self.spreads.indices, CHOICE.plain_handicap, elsewhere)
-        candidate.sampler.begin_warm_up()
         candidate.sampler.pilot()
         self._keep_if_best(candidate)
 

@@ -132,7 +132,12 @@ class _Ladder:
         mode = self._start.mode
         if self._potential.dim <= RUNGS.cheap_dim or not mode.factor.family.misses_correlations:
             return True
-        return self._first_pool(self._potential, mode, self._seed).weights.log_sd <= RUNGS.hopeless_log_sd
+        with self._potential.doubled():
+            return self._pool_of_the_fit.weights.log_sd <= RUNGS.hopeless_log_sd
+
+    @functools.cached_property
+    def _pool_of_the_fit(self) -> Pool:
+        return self._first_pool(self._potential, self._start.mode, self._seed)
 
     def _mode_by_mode(self) -> Answer:
         modes = self._modes()
@@ -143,7 +148,7 @@ class _Ladder:
     def _all_at_once(self) -> Answer:
         """Other modes can only cast doubt on these draws, so they are looked for last, if there is none yet."""
         with self._potential.doubled():
-            answer = self._one_mode(self._should_disperse())
+            answer = self._one_mode(self._another_start())
         if answer.doubt:
             return answer
         modes = self._modes()
@@ -155,27 +160,26 @@ class _Ladder:
         self._progress.stage("other modes")
         return weigh_modes(self._potential, self._start.mode, self._start.survey, self._seed, self._clock)
 
-    def _should_disperse(self) -> bool:
-        """Whether the fit is one of several optima, and chains from the model's start would soon reach one.
+    def _another_start(self) -> Tensor | None:
+        """The model's own start, if the fit is one of several optima and chains from there would soon reach one.
 
         Chains that all start in one basin can agree with each other for long, and still leave out the other basins.
         """
         survey = self._start.survey
         if survey is None or not len(survey.points):
-            return False
-        mode = self._start.mode
-        at_start, at_fit = self._potential.values(torch.stack([self._potential.start.to(mode.mean), mode.mean]))
-        return bool(at_start - at_fit < RUNGS.near_start_nats * self._potential.dim)
+            return None
+        fitted = self._start.mode.mean
+        start = self._potential.start.to(fitted)
+        at_start, at_fit = self._potential.values(torch.stack([start, fitted]))
+        return start if at_start - at_fit < RUNGS.near_start_nats * self._potential.dim else None
 
-    def _one_mode(self, disperse: bool = False) -> Answer:
-        follower = self._follower = self._follower_of(self._potential, self._start.mode, self._seed)
-        if disperse:
-            follower.start_plain_chains_at(self._potential.start.to(self._start.mode.mean))
+    def _one_mode(self, elsewhere: Tensor | None = None) -> Answer:
+        follower = self._follower = self._follower_of(self._potential, self._start.mode, self._seed, elsewhere)
         return self._near_gaussian(follower) or self._far_from_gaussian(follower)
 
     def _near_gaussian(self, follower: Follower) -> Answer | None:
         """The Gaussian or its weighted draws, if either is good enough."""
-        pool = self._first_pool(self._potential, self._start.mode, self._seed)
+        pool = self._pool_of_the_fit
         self._gaussian = self._gaussian._replace(doubt="the Gaussian is not good enough")
         if _is_better_followed(pool, follower):
             return None
@@ -247,9 +251,9 @@ class _Ladder:
         except FarBelowError as higher:
             return self._from_higher_up(higher.top, better, refits_left - 1)
 
-    def _follower_of(self, target: Target, mode: Mode, seed: int) -> Follower:
+    def _follower_of(self, target: Target, mode: Mode, seed: int, elsewhere: Tensor | None = None) -> Follower:
         bounded = functools.partial(_bounded, self._potential, mode.mean)
-        return Follower(target, mode, bounded, seed, self._clock, self._progress)
+        return Follower(target, mode, bounded, seed, self._clock, self._progress, elsewhere)
 
     def _first_pool(self, target: Target, mode: Mode, seed: int) -> Pool:
         self._progress.stage("importance sampling")

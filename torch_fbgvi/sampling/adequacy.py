@@ -1,7 +1,8 @@
 """Whether a Gaussian is close enough to the posterior, judged on no more draws than the verdict needs.
 
 Weighted draws measure its errors. In many dimensions their weights can collapse although every marginal is right,
-and short chains then measure the errors instead.
+and short chains then measure the errors instead. Both are noisy where an sd is wrong, so a large Gaussian that they
+pass must also stand up to its gradients.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from torch import Tensor
 from ..basics.clock import Clock
 from ..engine.target import Target
 from ..families import Factor
+from .gradient_errors import with_suspects
 from .importance import KEPT_NUMBERS, Pool, Proposal
 from .moment_errors import Errors, chain_errors, weighted_errors
 
@@ -89,11 +91,17 @@ def judge(pool: Pool, seed: int, clock: Clock, most_draws: int | None = None) ->
         return Adequacy(False, errors, "", pool)
     if _needs_chains(pool, errors):
         if moved := chain_errors(pool.potential, pool.proposal.mean, pool.proposal.factor, seed, clock):
-            return Adequacy(moved.least <= MAX_ERROR, moved, "HMC", pool)
+            return _verdict(pool, moved, "HMC", seed, clock)
         return Adequacy(False, errors, "", pool)
     if pool.weights.collapsed:
         return Adequacy(False, errors, "", pool)
-    return Adequacy(errors.least <= MAX_ERROR, errors, "importance sampling", pool)
+    return _verdict(pool, errors, "importance sampling", seed, clock)
+
+
+def _verdict(pool: Pool, errors: Errors, witness: str, seed: int, clock: Clock) -> Adequacy:
+    if errors.least <= MAX_ERROR and pool.potential.dim >= MANY_DIMS:
+        errors = with_suspects(errors, pool.potential, pool.proposal.mean, pool.proposal.factor, seed, clock)
+    return Adequacy(errors.least <= MAX_ERROR, errors, witness, pool)
 
 
 def _is_settled(pool: Pool, errors: Errors) -> bool:

@@ -27,6 +27,8 @@ class _Accuracy:
     """Draws go on beyond those wanted while all of them together take no more work than this."""
     wanted_if_cheap: float = 3000.0
     """Even cheap draws stop at this many."""
+    largest_error: float = 0.11
+    """In sds. Chains go on until independent draws of their number would leave no larger one, in any coordinate."""
     passing_share: float = 0.7
     """Of those wanted, what a run that has spent its budget must still have."""
 
@@ -66,6 +68,12 @@ def wanted_draws(target: Target, points_per_draw: float = math.inf) -> float:
     fewest = ACCURACY.wanted_if_small if target.dim <= ACCURACY.small_dim else ACCURACY.wanted
     cheap = 0.0 if target.cost.looped else ACCURACY.cheap_bytes / (points_per_draw * _point_bytes(target))
     return min(max(fewest, min(cheap, ACCURACY.wanted_if_cheap)), most_draws(target.dim) / 3)
+
+
+def fewest_draws(target: Target) -> float:
+    """In all the chains. Among thousands of coordinates, the unluckiest can be further off than the slowest."""
+    largest_score = math.sqrt(2 * math.log(2 * target.dim))
+    return min((largest_score / ACCURACY.largest_error) ** 2, most_draws(target.dim) / 2)
 
 
 def passing_draws(target: Target) -> float:

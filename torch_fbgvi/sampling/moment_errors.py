@@ -24,7 +24,7 @@ from .importance import CACHED_NUMBERS, Pool
 from .preconditioner import Affine, Preconditioner
 
 # The standard errors that the upper bound adds to a measured error.
-_MARGIN = 2.0
+MARGIN = 2.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,10 @@ class Errors(NamedTuple):
     """A lower bound on the larger of the two, given the noise."""
     most: float
     """An upper bound on it."""
+    log_sds: Tensor
+    """The error of each coordinate's log sd, of shape (d,)."""
+    log_sd_noise: Tensor
+    """The standard errors of those."""
 
 
 def weighted_errors(pool: Pool) -> Errors:
@@ -82,8 +86,9 @@ def weighted_errors(pool: Pool) -> Errors:
     # One large weight must not excuse the very error that it shows.
     excusing_noise = noise.clamp(max=pool.weights.effective_draws**-0.5)
     least = (errors - by_chance * excusing_noise).max()
-    most = (errors + (_MARGIN - by_chance / 2) * noise).maximum(2 * _MARGIN * noise).max()
-    return Errors(*torch.stack([*errors.amax(1), least, most]).tolist())
+    most = (errors + (MARGIN - by_chance / 2) * noise).maximum(2 * MARGIN * noise).max()
+    mean_error, log_sd_error = errors.amax(1).tolist()
+    return Errors(mean_error, log_sd_error, float(least), float(most), errors[1], noise[1])
 
 
 def chain_errors(target: Target, mean: Tensor, factor: Factor, seed: int, clock: Clock) -> Errors | None:
@@ -98,7 +103,7 @@ def chain_errors(target: Target, mean: Tensor, factor: Factor, seed: int, clock:
     noise = torch.stack([shift_noise, square_noise / (2 * variances.clamp(min=1))])
     least = max(_least_of_any_coordinate(target, errors, noise), _least_of_any_site(target, errors, noise))
     mean_error, log_sd_error = errors.amax(1).tolist()
-    return Errors(mean_error, log_sd_error, least, float(errors.max()))
+    return Errors(mean_error, log_sd_error, least, float(errors.max()), errors[1], noise[1])
 
 
 def _moved_moments(target: Target, mean: Tensor, factor: Factor, seed: int, clock: Clock) -> Tensor | None:

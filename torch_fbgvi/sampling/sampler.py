@@ -127,12 +127,15 @@ class Sampler:
         self._measured: tuple[Draws, int, Mixing] | None = None
 
     def begin_warm_up(self) -> None:
-        """Run the first window. Its draws and step size can already show that the map is of no use."""
+        """Run the first window, if it is still to do. Its draws and step size can show that the map is of no use."""
+        if self._transitions:
+            return
         self._settle()
         self._adapting_window(SCHEDULE.first_window)
 
     def pilot(self, most_steps: float = math.inf) -> bool:
-        """End the warm-up, and make a first round of draws. It gives up if a trajectory needs over `most_steps`."""
+        """Warm up, and make a first round of draws. It gives up if a trajectory needs over `most_steps`."""
+        self.begin_warm_up()
         self._learn()
         self._adapting_window(SCHEDULE.second_window)
         if self.chains.mean_steps > most_steps:
@@ -197,7 +200,9 @@ class Sampler:
     def _transitions_needed(self) -> int:
         wanted = budget.wanted_draws(self.chains.target, SCHEDULE.points_per_gradient * self.gradients_per_draw())
         shortfall = wanted / self.mixing().effective_draws
-        return math.ceil(self.draws.length * (SCHEDULE.margin * shortfall - 1)) if shortfall > 1 else 0
+        for_the_slowest = self.draws.length * (SCHEDULE.margin * shortfall - 1) if shortfall > 1 else 0
+        for_the_unluckiest = budget.fewest_draws(self.chains.target) / len(self.chains) - self.draws.length
+        return math.ceil(max(for_the_slowest, for_the_unluckiest))
 
     def _transitions_affordable(self) -> int:
         calls_left = budget.most_calls(self.chains.target) - self.chains.num_calls
