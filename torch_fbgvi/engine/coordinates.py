@@ -38,7 +38,7 @@ class Held(Target):
     def evaluate(self, points: Tensor, with_parameters: bool = False) -> Evaluation:
         self.num_gradients += len(points)
         found = self._whole.evaluate(self._completed(points), with_parameters)
-        return found._replace(gradients=found.gradients.index_select(1, self._indices))
+        return found._replace(gradients=found.gradients.gather(1, self._indices.expand(len(points), -1)))
 
     def values(self, points: Tensor) -> Tensor:
         return self._whole.values(self._completed(points))
@@ -63,7 +63,8 @@ class Held(Target):
         return renumbered[edges[:, self._free[edges].all(0)]]
 
     def _completed(self, points: Tensor) -> Tensor:
-        return self._anchor.to(points).repeat(len(points), 1).index_copy_(1, self._indices, points)
+        # Along the last axis, `scatter` and `gather` take less than half the time of `index_copy` and `index_select`.
+        return self._anchor.to(points).expand(len(points), -1).scatter(1, self._indices.expand(len(points), -1), points)
 
 
 class Mapped(NamedTuple):
