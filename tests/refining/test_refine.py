@@ -102,6 +102,19 @@ def test_modes_are_reported_and_weighted():
     assert (answer.sample(4000, seed=0)[:, 0] > 0).double().mean() == pytest.approx(0.8, abs=0.02)
 
 
+def test_a_fit_in_a_mode_without_mass_gets_no_weight():
+    def log_density(x):
+        empty = dist.Normal(-20.0, 1.0).log_prob(x) - 40
+        return torch.logaddexp(empty, dist.Normal(1.0, 0.5).log_prob(x)).sum()
+
+    start = fbgvi.GaussianVariational(torch.tensor([-20.0]))
+    answer = refined(fit(fbgvi.from_log_prob(log_density, 1), init=start))
+    assert (answer.reliable, answer.mode_weights) == (True, (0.0, 1.0))
+    draws = answer.sample(4000, seed=0)
+    exact.assert_moments(draws.mean(0), draws.std(0), torch.ones(1), torch.tensor([0.5]), 0.1)
+    assert answer.log_evidence == pytest.approx(0.0, abs=0.05)
+
+
 def test_a_narrow_mode_on_the_flank_of_a_wide_one():
     def log_prob(x):
         return torch.logaddexp(dist.Normal(0.0, 0.1).log_prob(x).sum(), dist.Normal(5.0, 2.0).log_prob(x).sum())

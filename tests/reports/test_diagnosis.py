@@ -95,3 +95,28 @@ def test_correction_repairs_eight_schools(seed):
 def test_correction_warns_when_the_weights_collapse():
     with pytest.warns(fbgvi.FBGVIWarning, match="collapsed"):
         assert fit_pyro(exact.funnel).sample(100, corrected=True, seed=0)["x"].shape == (100, 9)
+
+
+@pytest.mark.parametrize("form", ["sites", "one vector"])
+def test_a_narrow_spread_among_many_effects_never_passes_as_noise(form):
+    seen = math.hypot(1, 0.8) * torch.randn(1000)
+
+    def log_density(log_spread, effects):
+        prior = dist.Normal(0.0, log_spread.exp()).log_prob(effects).sum() - log_spread**2 / 2
+        return prior + dist.Normal(effects, 0.8).log_prob(seen).sum()
+
+    def log_marginal(log_spread):
+        sds = ((2 * log_spread).exp() + 0.8**2).sqrt()
+        return dist.Normal(0.0, sds[:, None]).log_prob(seen).sum(1) - log_spread**2 / 2
+
+    if form == "sites":
+        start = {"log_spread": torch.zeros(()), "effects": torch.zeros(1000)}
+        potential = fbgvi.from_log_prob(lambda x: log_density(**x), start)
+    else:
+        potential = fbgvi.from_log_prob(lambda x: log_density(x[0], x[1:]), 1001)
+    posterior = fit(potential)
+    draws = posterior.sample(4000, seed=0)
+    fitted_sd = (draws["log_spread"] if form == "sites" else draws[:, 0]).std()
+    _, sd = exact.grid_moments(log_marginal, torch.linspace(-0.5, 0.5, 201))
+    assert math.log(sd / fitted_sd) > 0.13
+    assert not any(posterior.diagnose(seed=seed).reliable for seed in range(6))

@@ -47,6 +47,18 @@ def bijection(name: str, constraint: Constraint) -> Transform:
         ) from error
 
 
+def core(transform: Transform) -> Transform:
+    """`transform` without the wrappers that only sum its Jacobian over more dimensions."""
+    while isinstance(transform, IndependentTransform):
+        transform = transform.base_transform
+    return transform
+
+
+def is_elementwise(transform: Transform) -> bool:
+    """If so, it keeps every shape. Asking it for one can make torch import sympy, which outlasts most fits."""
+    return core(transform).codomain.event_dim == 0
+
+
 class Variables:
     """Maps flat unconstrained points to what the user's function takes: a tensor, or a dict of them."""
 

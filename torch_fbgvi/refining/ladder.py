@@ -51,6 +51,8 @@ class _Rungs:
     """A new fit can end on another plateau, so this may happen several times."""
     hopeless_log_sd: float = 5.0
     """A larger model has no evidence to weigh modes by, if the log weights of its diagonal fit spread this much."""
+    empty_share: float = 1e-9
+    """The fit's own mode gets no draws if its ELBO gives it less of the mass than this. They can be very slow."""
     near_start_nats: float = 0.1
     """The model's start is near if it lies less than this many nats below the fit, for each coordinate."""
 
@@ -142,7 +144,7 @@ class _Ladder:
     def _mode_by_mode(self) -> Answer:
         modes = self._modes()
         with self._potential.doubled():
-            answer = self._mixture(modes.modes) if len(modes.modes) > 1 else self._one_mode()
+            answer = self._mixture(modes) if len(modes.modes) > 1 else self._one_mode()
         return _with_survey(answer, modes)
 
     def _all_at_once(self) -> Answer:
@@ -222,13 +224,18 @@ class _Ladder:
         generator = make_generator(self._potential.device, self._seed, "prospects")
         return mode.factor.family.misses_correlations and correlations_would_help(self._potential, mode, generator)
 
-    def _mixture(self, modes: list[Mode]) -> Answer:
+    def _mixture(self, found: Modes) -> Answer:
         self._gaussian = self._gaussian._replace(doubt="the Gaussian covers only one of several modes")
+        fit_is_empty = found.shares[0] < RUNGS.empty_share
+        modes = found.modes[1:] if fit_is_empty else found.modes
         answers = [
             self._any_mode(mixture.Part(self._potential, modes, index), mode, derive_seed(self._seed, index))
             for index, mode in enumerate(modes)
         ]
-        return mixture.join(answers, modes, self._seed)
+        answer = mixture.join(answers, modes, self._seed)
+        if fit_is_empty:  # Its weight still comes first.
+            answer.evidence["mode_weights"].insert(0, 0.0)
+        return answer
 
     def _any_mode(self, target: Target, mode: Mode, seed: int, most_gain: float = math.inf) -> Answer:
         """Draws from around a Gaussian that cannot be the answer itself."""

@@ -19,7 +19,7 @@ from ..log_prob import START_SPREADS, TRIES_PER_SPREAD
 from . import checks
 from .dependence import Dependence
 from .run import Block, Program, Run, leave_out
-from .sites import Site, listed_values, site_shape, tensors_in, vectorized_plates
+from .sites import Site, free_shape, listed_values, site_shape, tensors_in, vectorized_plates
 from .subsampling import SubsampledPlate
 from .supports import unwrap
 
@@ -149,7 +149,7 @@ class FirstRun(Run):
                 )
         like = self._template(site)
         on_prior, spread = STARTS[self.attempt]
-        free = like.new_zeros(transform.inverse_shape(site_shape(site)))
+        free = like.new_zeros(free_shape(site, transform))
         centre = _centre(site["fn"]) if on_prior else None
         if centre is not None:
             with torch.no_grad():

@@ -23,6 +23,7 @@ from ...engine.parameters import forget_pyro
 from ..variables import bijection
 from .sites import (
     Site,
+    free_shape,
     in_float64,
     is_derived,
     is_discrete,
@@ -206,7 +207,7 @@ class Run(Messenger):
         fn = site["fn"]
         transform = bijection(name, support_of(fn))
         free = self._free_value(site, transform)
-        shape = transform.inverse_shape(site_shape(site))
+        shape = free_shape(site, transform)
         num_batch_dims = len(site_shape(site)) - fn.event_dim
         num_event_dims = len(shape) - num_batch_dims  # In unconstrained space, where a matrix may be a vector.
         for plate, dim in subsampled_axes(site, self.blocks).items():

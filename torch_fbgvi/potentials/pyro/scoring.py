@@ -14,9 +14,10 @@ from torch.distributions import Transform
 
 from ...engine.layout import Layout
 from ...engine.replay import is_recording
+from ..variables import core
 from .enumeration import sum_out
 from .run import Block, Run
-from .sites import Site, core, is_data, jacobian_terms, tensors_in
+from .sites import Site, is_data, jacobian_terms, tensors_in
 from .supports import support_of, unwrap
 from .totals import compact, total_log_prob
 

@@ -9,10 +9,11 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import IndependentTransform, Transform
+from torch.distributions import Transform
 from torch.distributions.constraints import Constraint
 
 from ...engine.layout import Latent
+from ..variables import core, is_elementwise
 from .supports import support_of, unwrap
 
 Site = Any
@@ -72,6 +73,11 @@ def site_shape(site: Site) -> torch.Size:
     return torch.Size(sample_shape) + fn.batch_shape + fn.event_shape
 
 
+def free_shape(site: Site, transform: Transform) -> torch.Size:
+    """The shape of a draw from the site, before its `transform`."""
+    return site_shape(site) if is_elementwise(transform) else torch.Size(transform.inverse_shape(site_shape(site)))
+
+
 def subsampled_axes(site: Site, plates: Container[str]) -> dict[str, int]:
     """The batch dimension, counted from the right, of each of these plates that the site is in."""
     return {frame.name: frame.dim for frame in vectorized_plates(site) if frame.name in plates}
@@ -110,13 +116,6 @@ def has_moving_support(site: Site) -> bool:
 def has_support_by_row(site: Site) -> bool:
     """Whether the bounds of the site's support are arrays, and so may differ from one row to another."""
     return any(tensor.ndim for tensor in tensors_in(support_of(site["fn"])))
-
-
-def core(transform: Transform) -> Transform:
-    """`transform` without the wrappers that only sum its Jacobian over more dimensions."""
-    while isinstance(transform, IndependentTransform):
-        transform = transform.base_transform
-    return transform
 
 
 def jacobian_terms(transform: Transform, free: Tensor, value: Tensor, latent: Latent) -> Tensor:

@@ -21,6 +21,7 @@ from torch.distributions import Transform
 
 from ...families import Factor
 from ...potentials.base import Potential
+from ...potentials.variables import is_elementwise
 from .multistart import evaluate_far_out
 
 
@@ -215,7 +216,7 @@ def are_alike(rows: Tensor) -> Tensor:
 
 def _adds_an_entry(transform: Transform, shape: torch.Size | None) -> bool:
     """Whether `transform` lengthens the last axis of `shape` by one, as the bijection to a simplex does."""
-    if not shape:
+    if not shape or is_elementwise(transform):
         return False
     return transform.forward_shape(shape) == (*shape[:-1], shape[-1] + 1)
 
