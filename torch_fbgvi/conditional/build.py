@@ -25,6 +25,8 @@ LEAST_CORRELATION = 0.5
 UNKNOWN_SD = 0.2
 # The bottoms of up to this many funnels are fitted. Each costs nearly as much as the map itself.
 MOST_FUNNELS = 3
+# Groups and what they share are eliminated in this many rounds. The states of a chain take more.
+MOST_ROUNDS_OF_GROUPS = 3
 
 
 class FarBelowError(Exception):
@@ -115,10 +117,11 @@ class Builder:
             yield _with_floors(dense, 1)
 
     def _as_one_block(self, frame: _Frame) -> _Frame | None:
-        """The same axes with dense fits, if that is a change and the model is small enough."""
+        """The same axes with dense fits, if the model holds a chain and is small enough."""
         followed = frame.fits.followed
         point = frame.fits.whole_mean(frame.centre)
-        pattern = None if frame.fits.is_one_block else one_block(self._target, followed, point)
+        is_a_chain = len(frame.fits.pattern.rounds) > MOST_ROUNDS_OF_GROUPS
+        pattern = one_block(self._target, followed, point) if is_a_chain else None
         if pattern is None:
             return None
         fits = ConditionalFits(self._target, followed, pattern, self._seed, self._clock)

@@ -43,8 +43,6 @@ class _Caution:
     """A trend may find the map up to five times too narrow or too wide. Beyond that it is noise."""
     longest_shift: float = 6.0
     """A trend is believed no further than this, in the map's own sds."""
-    lost_nats: float = 6.0
-    """Where typical weights are this far below those elsewhere, the mass is in draws that are too rare to be seen."""
     block_numbers: int = 2**20
     """The entries of the map in one call, so that they stay in the cache."""
 
@@ -121,10 +119,11 @@ class ConditionalPool(Pool):
         shortening = (CAUTION.longest_shift / shift.norm()).clamp(max=1.0)
         return Moments(shortening * shift, covariance)
 
-    def lost_share(self) -> float:
-        """How much of the followed coordinates' posterior lies where the weights are so low that they could hide mass.
+    def lost_share(self, nats: float) -> float:
+        """How much of the followed coordinates' posterior has weights that lie this many `nats` below typical ones.
 
-        Where the map is poor, nearly all the weights are tiny, so neither k-hat nor the effective draws show it.
+        Where the map is poor, nearly all the weights are tiny, and the mass is in draws that are too rare to be seen.
+        Neither k-hat nor the effective draws show that.
         """
         white = torch.cat(self._followed)
         mean, covariance = self.followed_moments()
@@ -132,7 +131,7 @@ class ConditionalPool(Pool):
         expected = -distances / 2 - torch.cat(self._followed_logs)
         shares = expected.softmax(0)
         shortfalls = expected - self.logs
-        is_lost = self.logs.isfinite() & (shortfalls > shortfalls.median() + CAUTION.lost_nats)
+        is_lost = self.logs.isfinite() & (shortfalls > shortfalls.median() + nats)
         return float(shares[is_lost].sum())
 
     def can_adapt(self) -> bool:

@@ -21,6 +21,8 @@ from ..solvers.modes import Mode
 class _Drafting:
     first_draws: int = 256
     """The weighted draws that judge a map. They cost about as much as two of its fits."""
+    lost_nats: float = 6.0
+    """A draw is lost if its weight is this far below a typical one, as at the bottom of a funnel that a map misses."""
     most_lost: float = 0.002
     """A map that loses more than this share of its first draws gets further fits at the bottom of its funnel."""
     largest_to_deepen: int = 10_000
@@ -114,4 +116,4 @@ def _loses_draws(pool: ConditionalPool) -> bool:
 
 
 def _lost_share(pool: ConditionalPool) -> float:
-    return pool.lost_share() if pool.logs.isfinite().any() else 1.0
+    return pool.lost_share(DRAFTING.lost_nats) if pool.logs.isfinite().any() else 1.0

@@ -38,8 +38,12 @@ class _Standards:
     """Stricter than the verdict's 0.7. Beyond it the weights have no variance, and an sd can be far off unnoticed."""
     most_hidden: float = 0.01
     """Up to 0.7, a tail also passes if it puts no more than this share of the mass beyond the largest weight."""
-    most_lost: float = 0.02
-    """The share of the spreads' range in which a conditional Gaussian may be too poor to show the mass."""
+    lost_nats: float = 3.0
+    """Where weights lie this far below typical ones, a conditional Gaussian is too poor to show all the mass."""
+    most_lost: float = 0.025
+    """The share of the spreads' posterior in which it may be. A tail with a little more makes an sd 10% too small."""
+    surely_lost: float = 0.05
+    """A pool that is too young to tell gives up only beyond this share."""
     kept_draws: int = 10
     """An answer keeps at most this many draws for each effective one."""
 
@@ -84,7 +88,7 @@ def correct_conditional(pool: ConditionalPool) -> Iterator[tuple[Answer, Conditi
     wanted = wanted_draws(pool.potential, len(pool) / _effective_draws(pool))
     for answer, latest in _correct(pool, CONDITIONAL_WEIGHTS, wanted, GROWTH.least_conditional_efficiency):
         can_tell = len(latest) >= GROWTH.telling_draws or not answer.doubt
-        if can_tell and latest.lost_share() > STANDARDS.most_lost:
+        if latest.lost_share(STANDARDS.lost_nats) > (STANDARDS.most_lost if can_tell else STANDARDS.surely_lost):
             yield answer._replace(doubt="the conditional Gaussian misses a part of the posterior"), latest
             return
         yield answer, latest
