@@ -1,6 +1,7 @@
 import torch
 from torch.testing import assert_close
 
+import torch_fbgvi as fbgvi
 from torch_fbgvi.sampling.preconditioner import learn
 
 NONE = torch.zeros(0, dtype=torch.long)
@@ -26,3 +27,5 @@ def test_the_bend_has_the_determinant_and_the_gradient_that_autograd_gives():
     assert_close(here.log_determinant[0], torch.linalg.slogdet(jacobian)[1])
     assert_close(here.pull(torch.ones(1, 3))[0], jacobian.sum(1) - by_determinant)
     assert_close(learned.inverse(here.points)[0], white)
+    unit_normal = fbgvi.GaussianPotential(torch.zeros(3))
+    assert_close(learned.gradients(unit_normal, white[None])[0], jacobian @ here.points[0] - by_determinant)

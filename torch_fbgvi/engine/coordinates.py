@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol
@@ -105,6 +106,14 @@ class Transformed(Target):
         mapped = self.change.forward(white)
         values, gradients = self.original.evaluate_apart(mapped.points)
         return values - mapped.log_determinant, mapped.pull(gradients), mapped.points
+
+    def gradients(self, points: Tensor) -> Tensor:
+        self.num_gradients += len(points)
+        mapped = self.change.forward(points)
+        gradients = self.original.gradients(mapped.points)
+        if not math.isfinite(gradients.sum()):
+            _, gradients = self.original.evaluate_apart(mapped.points)
+        return mapped.pull(gradients)
 
     def evaluate(self, points: Tensor, with_parameters: bool = False) -> Evaluation:
         values, gradients, _ = self.visit(points)

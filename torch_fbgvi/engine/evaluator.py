@@ -30,6 +30,10 @@ from .verification import BATCHES_DIFFER, Shortcut, faulty_shortcut
 # A model with more terms has only the first of them checked. The others run the same code on other rows.
 VERIFIED_TERMS = 17
 
+# Positions among the results of `Runner.differentiate`.
+_ONLY_VALUES = range(1)
+_ONLY_GRADIENTS = range(1, 2)
+
 
 class Evaluator:
     """The state of the shortcuts for one model. Copies of the model on part of its data share it.
@@ -88,7 +92,7 @@ class Evaluator:
         leaves = list(model.parameters.leaves.values()) if with_parameters else []
 
         def of_term(runner: Runner, term: Term) -> list[Tensor]:
-            if replayed := self._replayed(runner, term, points, num_outputs=2 + len(leaves)):
+            if replayed := self._replayed(runner, term, points, range(2 + len(leaves))):
                 return replayed
             return runner.differentiate(term, points, leaves)
 
@@ -100,12 +104,20 @@ class Evaluator:
         """V, with no graph. It is infinite wherever the model fails."""
 
         def of_term(runner: Runner, term: Term) -> list[Tensor]:
-            if replayed := self._replayed(runner, term, points, num_outputs=1):
+            if replayed := self._replayed(runner, term, points, _ONLY_VALUES):
                 return replayed
             with torch.no_grad():
                 return [runner.values(term, points)]
 
         return self._sum_over_terms(model, of_term, points)[0].nan_to_num(torch.inf, torch.inf, torch.inf)
+
+    def gradients(self, model: Description, points: Tensor) -> Tensor:
+        """∇V. A recording then leaves out the steps that only V needs."""
+
+        def of_term(runner: Runner, term: Term) -> list[Tensor]:
+            return self._replayed(runner, term, points, _ONLY_GRADIENTS) or runner.differentiate(term, points, [])[1:]
+
+        return self._sum_over_terms(model, of_term, points)[-1]
 
     def values_with_graph(self, model: Description, points: Tensor) -> Tensor:
         """V, differentiable if the caller tracks gradients. It is NaN wherever the model fails."""
@@ -213,14 +225,14 @@ class Evaluator:
         may_record = self._block is not None and self._may_record
         return may_record and self.batching.vectorised and model.repeats_its_terms
 
-    def _replayed(self, runner: Runner, term: Term, points: Tensor, num_outputs: int) -> list[Tensor] | None:
-        """The first results of `Runner.differentiate` from a recording, or None if the model itself has to run."""
+    def _replayed(self, runner: Runner, term: Term, points: Tensor, wanted: range) -> list[Tensor] | None:
+        """The `wanted` results of `Runner.differentiate` from a recording, or None if the model has to run."""
         if not self._records(runner.model):
             return None
         key = term, runner.in_double, points.dtype
         if key not in self._recordings:
             self._recordings[key] = Recording()
-        return self._recordings[key](runner, term, points, num_outputs)
+        return self._recordings[key](runner, term, points, wanted)
 
     def _can_widen(self, model: Description) -> bool:
         if self._may_widen is None:
@@ -236,7 +248,7 @@ class Evaluator:
         recording = self._recordings.get((term, in_double, points.dtype))
         if recording is None or not (recording.used and self._records(model)):
             return None
-        return recording(Runner(model, self.batching, in_double), term, points, 2 + len(model.parameters))
+        return recording(Runner(model, self.batching, in_double), term, points, range(2 + len(model.parameters)))
 
     def _drop(self, shortcut: Shortcut) -> None:
         """Stop using a shortcut, for good."""

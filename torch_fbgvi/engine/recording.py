@@ -47,8 +47,8 @@ class Recording:
         self._replay: Replay | None = None
         self._renewals_left = _ATTEMPTS.most_renewals
 
-    def __call__(self, runner: Runner, term: Term, points: Tensor, num_outputs: int) -> list[Tensor] | None:
-        """The first results of `Runner.differentiate`, or None if the model itself has to run."""
+    def __call__(self, runner: Runner, term: Term, points: Tensor, wanted: range) -> list[Tensor] | None:
+        """The `wanted` results of `Runner.differentiate`, or None if the model itself has to run."""
         leaves = list(runner.model.parameters.leaves.values())
         self.used = True
         if not self._checked and self._renewals_left:
@@ -59,7 +59,7 @@ class Recording:
             most = min(self._replay.most_points, runner.batching.max_points)
         else:
             most = runner.batching.most_points(points.device)
-        return _replayed(self._replay, num_outputs, points, leaves, most)
+        return _replayed(self._replay, wanted, points, leaves, most)
 
     def distrust(self) -> None:
         """Say that the user has had a chance to change the model."""
@@ -128,18 +128,19 @@ def _axes(batching: Batching) -> list[PointAxis]:
 
 
 def _agrees(replay: Replay, reference: Reference, leaves: Sequence[Tensor]) -> bool:
-    found = _replayed(replay, len(reference.results), reference.points, leaves, len(reference.points))
+    everything = range(len(reference.results))
+    found = _replayed(replay, everything, reference.points, leaves, len(reference.points))
     return found is not None and reference.agrees_with(found)
 
 
 def _replayed(
-    replay: Replay, num_outputs: int, points: Tensor, leaves: Sequence[Tensor], most_points: int
+    replay: Replay, wanted: range, points: Tensor, leaves: Sequence[Tensor], most_points: int
 ) -> list[Tensor] | None:
     """None if an operation raises. No code of the user's has run then, and the model will raise it again."""
     try:
         if len(points) <= most_points:
-            return replay(num_outputs, [points, *leaves])
+            return replay(wanted, [points, *leaves])
         chunks = points.tensor_split(math.ceil(len(points) / most_points))
-        return join_chunks([replay(num_outputs, [chunk, *leaves]) for chunk in chunks])
+        return join_chunks([replay(wanted, [chunk, *leaves]) for chunk in chunks])
     except (RuntimeError, LookupError, ValueError, TypeError):
         return None

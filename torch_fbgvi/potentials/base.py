@@ -115,6 +115,10 @@ class Potential(Target):
     def values(self, points: Tensor) -> Tensor:
         return self._evaluator.values(self, points)
 
+    def gradients(self, points: Tensor) -> Tensor:
+        self.num_gradients += len(points)
+        return self._evaluator.gradients(self, points)
+
     def hessian_products(self, points: Tensor, vectors: Tensor) -> Tensor:
         """∇²V(x) v by autograd, for each row x of `points` and the matching row v of `vectors`."""
         self.num_gradients += 2 * len(points)

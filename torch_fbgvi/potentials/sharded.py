@@ -89,6 +89,9 @@ class ShardedPotential(Potential):
         self.num_gradients += len(points)
         return self._on_all_ranks(self._shard, "evaluate", points)
 
+    def gradients(self, points: Tensor) -> Tensor:
+        return self.evaluate(points).gradients
+
     def values(self, points: Tensor) -> Tensor:
         return self._on_all_ranks(self._shard, "values", points)
 

@@ -154,17 +154,28 @@ class Chains:
         return torch.where(for_small < INTEGRATION.small_step_share, INTEGRATION.small_step * sizes, sizes)
 
     def _integrate(self, momentum: Tensor, sizes: Tensor, num_steps: int, clock: Clock) -> tuple[Position, Tensor]:
-        position = self.position
         cos = sizes.cos()
         sin = sizes.sin()
-        momentum = momentum.addcmul(position.force, sizes, value=0.5)
-        for step in range(num_steps):
+
+        def rotated(white: Tensor) -> Tensor:
+            """It turns `momentum` too, in place."""
             clock.check()
-            white = (cos * position.white).addcmul_(sin, momentum)
-            momentum.mul_(cos).addcmul_(sin, position.white, value=-1)
-            position = self._at(white)
-            momentum.addcmul_(position.force, sizes, value=1.0 if step < num_steps - 1 else 0.5)
-        return position, momentum
+            turned = (cos * white).addcmul_(sin, momentum)
+            momentum.mul_(cos).addcmul_(sin, white, value=-1)
+            return turned
+
+        momentum = momentum.addcmul(self.position.force, sizes, value=0.5)
+        white = self.position.white
+        for _ in range(num_steps - 1):
+            white = rotated(white)
+            momentum.addcmul_(self._force(white), sizes)
+        end = self._at(rotated(white))
+        return end, momentum.addcmul_(end.force, sizes, value=0.5)
+
+    def _force(self, white: Tensor) -> Tensor:
+        """Within a trajectory nothing else is needed, and the model is faster without its value."""
+        self.num_calls += 1
+        return white - self.preconditioner.gradients(self.target, white)
 
     def _at(self, white: Tensor) -> Position:
         self.num_calls += 1

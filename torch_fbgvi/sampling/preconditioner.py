@@ -7,13 +7,14 @@ gradients say, as in nutpie (Seyboldt, Carlson and Carpenter), which is exact fo
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import functools
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..engine.coordinates import Mapped
+from ..engine.target import Target
 from ..families import Factor
 from ..families.normal_draws import normal
 
@@ -53,33 +54,37 @@ class Affine:
         return Mapped(self._mean + self._factor.color(white), self._log_determinant, self._factor.pull)
 
 
-class Skew(NamedTuple):
+class Skew:
     """y = centre + sd (v + tilt (√(v² + w²) - w)), for each coordinate."""
 
-    centre: Tensor
-    sd: Tensor
-    tilt: Tensor
-
-    def forward(self, white: Tensor) -> Mapped:
+    def __init__(self, centre: Tensor, sd: Tensor, tilt: Tensor) -> None:
         width = LEARNING.bend_width
-        radius = white.square().add_(width**2).sqrt_()
-        slope = (white / radius).mul_(self.tilt).add_(1)
-        points = torch.addcmul(self.centre, (radius - width).mul_(self.tilt).add_(white), self.sd)
+        self._sd = sd
+        self._tilt = tilt
+        self._origin = centre - sd * tilt * width
+        self._tilted_sd = sd * tilt
+        self._squared_width = sd.new_tensor(width**2)
+        self._steepest_bend = width**2 * self._tilted_sd
+
+    def forward(self, white: Tensor, with_determinant: bool = True) -> Mapped:
+        """Without the determinant, zero takes its place. The gradients still count it."""
+        nearness = torch.addcmul(self._squared_width, white, white).rsqrt_()  # 1 / √(v² + w²)
+        slope = torch.addcmul(self._sd, white * nearness, self._tilted_sd)
+        points = torch.addcmul(self._origin, white, self._sd).addcdiv_(self._tilted_sd, nearness)
 
         def pull(gradients: Tensor) -> Tensor:
-            bend = (width**2 * self.tilt) / radius.pow(3).mul_(slope)
-            return (gradients * slope).mul_(self.sd).sub_(bend)
+            return (gradients * slope).addcmul_(nearness.pow(3).div_(slope), self._steepest_bend, value=-1)
 
-        return Mapped(points, slope.log().sum(1) + self.sd.log().sum(), pull)
+        return Mapped(points, slope.log().sum(1) if with_determinant else points.new_zeros(()), pull)
 
     def inverse(self, points: Tensor) -> Tensor:
-        width = LEARNING.bend_width
-        shifted = (points - self.centre) / self.sd + self.tilt * width
-        squeeze = 1 - self.tilt.square()
-        return (shifted - self.tilt * (shifted.square() + squeeze * width**2).sqrt()) / squeeze
+        shifted = (points - self._origin) / self._sd
+        squeeze = 1 - self._tilt.square()
+        return (shifted - self._tilt * (shifted.square() + squeeze * self._squared_width).sqrt()) / squeeze
 
 
-class Linear(NamedTuple):
+@dataclass(frozen=True)
+class Linear:
     """v = centre + scale (u + B (M - I) Bᵀ u), where the r columns of B are orthonormal and M is symmetric."""
 
     centre: Tensor
@@ -87,18 +92,23 @@ class Linear(NamedTuple):
     basis: Tensor
     matrix: Tensor
 
-    def mixed(self, rows: Tensor, matrix: Tensor) -> Tensor:
-        along = rows @ self.basis
-        return torch.addmm(rows, along @ matrix - along, self.basis.mT)
+    @functools.cached_property
+    def _change(self) -> Tensor:
+        """(M - I) Bᵀ."""
+        return self.matrix @ self.basis.mT - self.basis.mT
+
+    def _mixed(self, rows: Tensor) -> Tensor:
+        return torch.addmm(rows, rows @ self.basis, self._change)
 
     def color(self, white: Tensor) -> Tensor:
-        return torch.addcmul(self.centre, self.mixed(white, self.matrix), self.scale)
+        return torch.addcmul(self.centre, self._mixed(white), self.scale)
 
     def pull(self, gradients: Tensor) -> Tensor:
-        return self.mixed(gradients * self.scale, self.matrix)
+        return self._mixed(gradients * self.scale)
 
     def inverse(self, points: Tensor) -> Tensor:
-        return self.mixed((points - self.centre) / self.scale, torch.linalg.inv(self.matrix))
+        undoing = replace(self, matrix=torch.linalg.inv(self.matrix))
+        return undoing._mixed((points - self.centre) / self.scale)
 
 
 class Preconditioner:
@@ -128,6 +138,14 @@ class Preconditioner:
             return Mapped(points, self._log_determinant, self._linear.pull)
         points, log_determinant, pull = self._skew.forward(points)
         return Mapped(points, log_determinant + self._log_determinant, lambda rows: self._linear.pull(pull(rows)))
+
+    def gradients(self, target: Target, white: Tensor) -> Tensor:
+        """Of the `target` in the chains' coordinates, with none of the work that only its value needs."""
+        points = self._linear.color(white)
+        if self._skew is None:
+            return self._linear.pull(target.gradients(points))
+        points, _, pull = self._skew.forward(points, with_determinant=False)
+        return self._linear.pull(pull(target.gradients(points)))
 
     def inverse(self, points: Tensor) -> Tensor:
         """u for points of the target."""
@@ -186,8 +204,8 @@ def _learn_linear(draws: Tensor, gradients: Tensor, leading: Tensor, generator: 
     linear = Linear(mean, scale, basis, _power(metric, 0.5))
     # A Newton step corrects the draws' mean. It is exact for a Gaussian, and less so as the two scales disagree.
     agreement = (draws.var(0) * gradients.var(0)).reciprocal().clamp(max=1.0).index_fill_(0, leading, 0.0)
-    step = scale * agreement.nan_to_num(0.0) * linear.mixed((mean_gradient * scale)[None], metric)[0]
-    return linear._replace(centre=mean - step)
+    step = scale * agreement.nan_to_num(0.0) * replace(linear, matrix=metric).pull(mean_gradient[None])[0]
+    return replace(linear, centre=mean - step)
 
 
 def _directions(draws: Tensor, gradients: Tensor, leading: Tensor, generator: torch.Generator) -> tuple[Tensor, slice]:

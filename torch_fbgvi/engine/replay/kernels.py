@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import torch
@@ -37,12 +37,14 @@ class Kernels:
     def __init__(self) -> None:
         self._matrices: dict[Any, Tensor] = {}
 
-    def choose(self, step: Step) -> tuple[Callable[..., Any], list[Any]]:
-        """The step's function and positional arguments, or others that give the same result sooner."""
+    def choose(self, step: Step, needed: Container[int]) -> tuple[Callable[..., Any], list[Any]]:
+        """The step's function and positional arguments, or others that give its `needed` slots sooner."""
         function = step.function
         args = step.args
         if function in _DIRECT:
             return _DIRECT[function], args
+        if function is aten.log_sigmoid_forward.default and step.results[0] not in needed:
+            return _log_sigmoid_buffer, args
         if function is aten.arange.default and isinstance(args[0], Sizes):
             return _arange, args
         if function is aten.mm.default and isinstance(args[0], Tensor):
@@ -72,6 +74,11 @@ def _is_plain_lookup(indices: list[Any]) -> bool:
 
 def _arange(size: list[int], **options: Any) -> Tensor:
     return torch.arange(*size, **options)
+
+
+def _log_sigmoid_buffer(inputs: Tensor) -> tuple[None, Tensor]:
+    """Only what the derivative of a log sigmoid reads, which takes a third of the time."""
+    return None, inputs.abs().neg_().exp_()
 
 
 def _rows_by_point(transposed: Tensor, columns: Tensor) -> Tensor:

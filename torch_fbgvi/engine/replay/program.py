@@ -36,7 +36,7 @@ class Program:
         self._read_later = set(outputs)
         # From the end, so that the last use of a slot is met first.
         for step in reversed(steps):
-            function, args = kernels.choose(step)
+            function, args = kernels.choose(step, self._read_later)
             function = functools.partial(function, **step.kwargs) if step.kwargs else function
             self._prepend(function, args, self._place_of(step), step)
         self.instructions.reverse()

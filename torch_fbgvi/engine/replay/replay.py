@@ -68,9 +68,9 @@ class Replay:
     def __init__(self, call: Callable[[], Sequence[Tensor]], inputs: Sequence[Tensor], axis: PointAxis) -> None:
         self._axis = axis
         self._itemsize = inputs[0].element_size()
-        self._bound: dict[tuple[int, int], BoundProgram] = {}
-        self._calls = Counter[tuple[int, int]]()
-        """Both by the number of results and of points."""
+        self._bound: dict[tuple[range, int], BoundProgram] = {}
+        self._calls = Counter[tuple[range, int]]()
+        """Both by the results that are wanted, and the number of points."""
         self._most_bound = 0
         """The largest batch for which buffers pay."""
         steps, self._outputs = record(call, inputs, axis)
@@ -88,27 +88,27 @@ class Replay:
         self._bound.clear()
         self._calls.clear()
 
-    def __call__(self, num_outputs: int, inputs: Sequence[Tensor]) -> list[Tensor]:
-        """The first `num_outputs` results, as new tensors. Only the steps that they need are run."""
-        key = num_outputs, len(inputs[0])
+    def __call__(self, wanted: range, inputs: Sequence[Tensor]) -> list[Tensor]:
+        """The results at those positions, as new tensors. Only the steps that they need are run."""
+        key = wanted, len(inputs[0])
         with torch.inference_mode():
             run = self._bound.get(key) or self._choose(key, inputs)
             outputs = run(inputs)
         return [output.clone(memory_format=torch.contiguous_format) for output in outputs]
 
-    def _choose(self, key: tuple[int, int], inputs: Sequence[Tensor]) -> Program | BoundProgram:
-        num_outputs, count = key
-        if num_outputs not in self._programs:
-            outputs = self._outputs[:num_outputs]
+    def _choose(self, key: tuple[range, int], inputs: Sequence[Tensor]) -> Program | BoundProgram:
+        wanted, count = key
+        if wanted not in self._programs:
+            outputs = self._outputs[wanted.start : wanted.stop]
             steps = self._steps if outputs == self._outputs else needed_steps(self._steps, outputs)
-            self._programs[num_outputs] = Program(steps, len(inputs), [x.slot for x in outputs], self._kernels)
-        program = self._programs[num_outputs]
+            self._programs[wanted] = Program(steps, len(inputs), [x.slot for x in outputs], self._kernels)
+        program = self._programs[wanted]
         self._calls[key] += 1
         is_worth_binding = self._calls[key] > BINDING.calls_before and count <= self._most_bound and inputs[0].is_cpu
         bound = self._bind(key, program, inputs) if is_worth_binding else None
         return bound or program
 
-    def _bind(self, key: tuple[int, int], program: Program, inputs: Sequence[Tensor]) -> BoundProgram | None:
+    def _bind(self, key: tuple[range, int], program: Program, inputs: Sequence[Tensor]) -> BoundProgram | None:
         """None, now and later, unless it gives the results of `program` to the last bit."""
         bound = BoundProgram(program, [BINDING.input_scale * tensor for tensor in inputs])
         pairs = zip(bound(inputs), program(inputs), strict=True)
@@ -124,7 +124,7 @@ class Replay:
     def _use(self, steps: list[Step]) -> None:
         self._steps = steps
         self._kernels = Kernels()
-        self._programs: dict[int, Program] = {}
+        self._programs: dict[range, Program] = {}
         self.unbind()
 
         shapes = [shape for step in steps if not traits_of(step.function).aliases for shape in step.shapes]
