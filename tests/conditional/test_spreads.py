@@ -26,7 +26,7 @@ def pool_from(start, log_prob=two_funnels):
     potential = fbgvi.from_log_prob(two_funnels, 14)
     followed = torch.tensor([0, 7])
     guess = Guess(torch.zeros(14).index_fill(0, followed, start), followed, 0.1 * torch.eye(2))
-    change = Builder(potential, torch.ones(14), False, torch.inf, 0, Clock()).build(guess)
+    change = Builder(potential, torch.ones(14), torch.inf, 0, Clock()).build(guess)
     return ConditionalPool.first(fbgvi.from_log_prob(log_prob, 14), change, 4000, 0, Clock())
 
 

@@ -12,6 +12,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.distributions import biject_to
+from torch.testing import assert_close
 
 import torch_fbgvi as fbgvi
 from torch_fbgvi.engine.replay.replay import BINDING
@@ -112,6 +113,7 @@ def test_the_shortcuts_change_nothing(pieces, likelihood, masked, dtype, rows, n
             potential.evaluate(earlier.double())
         values, gradients, _ = potential.evaluate(points.double())
         assert potential.values(points.double()).tolist() == pytest.approx(values.tolist(), rel=1e-12)
+        assert_close(potential.gradients(points.double()), gradients, rtol=1e-12, atol=1e-12)
 
     has_float32 = dtype is torch.float32 or any("float32" in piece or "arithmetic" in piece for piece in pieces)
     tolerance = 1e-4 if has_float32 else 1e-10

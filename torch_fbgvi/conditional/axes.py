@@ -22,7 +22,7 @@ class _Spacing:
     """The spacing grows until some conditional log sd changes by this much from one knot to the next."""
     steep_nats: float = 3.0
     """It does not grow where the ELBO falls by more than this."""
-    depth_nats: float = 8.0
+    depth_nats: float = 6.0
     """The knots reach this far below the highest ELBO. Beyond them the map is extrapolated."""
     fewest_each_side: int = 2
     """The splines pass through four knots."""
@@ -83,15 +83,9 @@ def is_nearly_gaussian(fits: ConditionalFits, top: Knot, steps: Tensor) -> bool:
     return sum(counts) <= SPACING.most_mean_steps * len(counts)
 
 
-def through_the_top(fits: ConditionalFits, centre: Knot, directions: Tensor, steps: Tensor) -> tuple[Knot, list[Axis]]:
-    """The axes, and their centre. A walk can cross a dip that ended the climb, and the centre then moves."""
-    for sweep in range(1, SPACING.most_sweeps + 1):
-        lines = [_along(fits, centre, direction, step) for direction, step in zip(directions, steps, strict=True)]
-        top = max((knot for line in lines for knot in line.knots), key=lambda knot: knot.elbo)
-        if top.elbo <= centre.elbo + SPACING.worth_moving or sweep == SPACING.most_sweeps:
-            break
-        centre = climb(fits, top, steps)
-    return centre, lines
+def through(fits: ConditionalFits, centre: Knot, directions: Tensor, steps: Tensor) -> list[Axis]:
+    """An axis through `centre` for each of `directions`."""
+    return [_along(fits, centre, direction, step) for direction, step in zip(directions, steps, strict=True)]
 
 
 def _along(fits: ConditionalFits, centre: Knot, direction: Tensor, step: Tensor) -> Axis:

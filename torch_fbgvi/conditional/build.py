@@ -9,20 +9,15 @@ import torch
 from torch import Tensor
 
 from ..basics.clock import Clock
-from ..basics.tensors import make_generator
-from ..engine.coordinates import Held
 from ..engine.target import Target
 from . import axes
 from .funnel import fit_floor, funnel_ends
 from .knots import ConditionalFits, Knot, find_pattern, find_sums, one_block
 from .map import ConditionalMap
 from .placement import Guess
-from .spreads import SELECTION, find_spreads
 
 # Weakly correlated coordinates keep their own axes, since a funnel lies along the axis of its spread.
 LEAST_CORRELATION = 0.5
-# The sd that is guessed for a spread that was found only after a climb.
-UNKNOWN_SD = 0.2
 # The bottoms of up to this many funnels are fitted. Each costs nearly as much as the map itself.
 MOST_FUNNELS = 3
 # Groups and what they share are eliminated in this many rounds. The states of a chain take more.
@@ -52,22 +47,18 @@ class Builder:
     Args:
         target: The posterior.
         conditional_sds: A guess at each coordinate's sd given all the others, from which the first fit starts.
-        may_add_spreads: Whether to look once more for spreads, where a climb ends far from its start.
         most_gain: The nats above its first fit at which a climb raises `FarBelowError`.
         seed: For the fits' draws.
         clock: It is checked between steps.
     """
 
-    def __init__(
-        self, target: Target, conditional_sds: Tensor, may_add_spreads: bool, most_gain: float, seed: int, clock: Clock
-    ) -> None:
+    def __init__(self, target: Target, conditional_sds: Tensor, most_gain: float, seed: int, clock: Clock) -> None:
         self._target = target
         self._conditional_sds = conditional_sds
         self._seed = seed
         self._clock = clock
         self._fits: ConditionalFits | None = None
         self._latest: _Frame | None = None
-        self._may_add_spreads = may_add_spreads
         self._most_gain = most_gain
         self._first_elbo: float | None = None
 
@@ -90,16 +81,10 @@ class Builder:
         if centre.elbo > too_high:
             raise FarBelowError(fits.whole_mean(centre))
         self._conditional_sds = self._conditional_sds.masked_scatter(fits.free, centre.factor.conditional_sds())
-        if self._may_add_spreads and centre is not start:
-            self._may_add_spreads = False
-            if len(more := self._more_spreads(fits, centre)):
-                unknown = torch.full_like(more, UNKNOWN_SD**2, dtype=root.dtype).diag()
-                covariance = torch.block_diag(guess.covariance, unknown)
-                return self.build(Guess(fits.whole_mean(centre), torch.cat([guess.followed, more]), covariance))
 
         if not axes.is_nearly_gaussian(fits, centre, steps):
             return None
-        centre, lines = axes.through_the_top(fits, centre, directions, steps)
+        lines = axes.through(fits, centre, directions, steps)
         if any(len(line.knots) < 2 for line in lines):
             return None
         self._latest = _Frame(fits, centre, lines, steps)
@@ -129,7 +114,7 @@ class Builder:
         if centre is None:
             return None
         directions = torch.stack([line.direction for line in frame.lines])
-        centre, lines = axes.through_the_top(fits, centre, directions, frame.first_steps)
+        lines = axes.through(fits, centre, directions, frame.first_steps)
         is_usable = all(len(line.knots) > 1 for line in lines)
         return _Frame(fits, centre, lines, frame.first_steps) if is_usable else None
 
@@ -141,13 +126,6 @@ class Builder:
                 return None
             self._fits = ConditionalFits(self._target, guess.followed, structure, self._seed, self._clock)
         return self._fits
-
-    def _more_spreads(self, fits: ConditionalFits, centre: Knot) -> Tensor:
-        """Those that show here, and did not where the climb began."""
-        held = Held(self._target, fits.free, centre.anchor)
-        generator = make_generator(held.device, self._seed, "more spreads")
-        found = find_spreads(held, centre.mean, centre.factor, generator, self._clock)
-        return fits.free.nonzero()[found.indices[: SELECTION.most_followed - len(fits.followed)], 0]
 
 
 def _with_floors(frame: _Frame, most_funnels: int) -> list[ConditionalMap]:

@@ -65,12 +65,13 @@ class Drafter:
 
         A mean can score as a spread does, through the noise around it, and holding it still pins the true spreads.
         """
-        draft = self._following(spreads, self._mode.mean, may_add_spreads=True)
+        draft = self._following(spreads, self._mode.mean)
+        if draft is not None and draft.pool.has_trend() and not _loses_draws(draft.pool):
+            return draft
         bounded = spreads[is_bounded[spreads]]
-        went_well = draft is not None and draft.pool.has_trend() and not _loses_draws(draft.pool)
-        if not went_well and 0 < len(bounded) < len(spreads):
+        if 0 < len(bounded) < len(spreads):
             start = self._mode.mean if draft is None else draft.pool.centre
-            other = self._following(bounded, start, may_add_spreads=False)
+            other = self._following(bounded, start)
             drafts = [each for each in (draft, other) if each is not None]
             draft = max(drafts, key=lambda each: float(each.pool.logs.median()), default=None)
         return draft and self._deepened(draft)
@@ -80,10 +81,10 @@ class Drafter:
         draft = self._built(guess, builder)
         return draft and self._deepened(draft)
 
-    def _following(self, followed: Tensor, point: Tensor, may_add_spreads: bool) -> Draft | None:
+    def _following(self, followed: Tensor, point: Tensor) -> Draft | None:
         factor = self._mode.factor
         sds = factor.conditional_sds()
-        builder = Builder(self._target, sds, may_add_spreads, self._most_gain, self._seed, self._clock)
+        builder = Builder(self._target, sds, self._most_gain, self._seed, self._clock)
         variances = factor.marginal_sds()[followed].square()
         return self._built(Guess(point, followed, variances.diag()), builder)
 

@@ -29,12 +29,14 @@ from .preconditioner import Preconditioner, learn
 class _Schedule:
     """The lengths of the stretches, in transitions."""
 
-    settling: int = 4
+    settling: int = 3
     """The step size alone adapts for this long, at the start and after each change of the preconditioner."""
-    first_window: int = 6
+    first_window: int = 4
     """It ends with the first preconditioner that is learned. With many chains, so few transitions give many draws."""
-    second_window: int = 8
+    second_window: int = 5
     """It ends with the second, which is kept unless a round shows a fault."""
+    least_kept: int = 4
+    """Fewer say nothing about their mixing, and are no answer even for a run that is cut short."""
     least_round: int = 12
     """A shorter stretch says nothing about its autocorrelation."""
     pilot_draws: int = 256
@@ -178,7 +180,7 @@ class Sampler:
         """After an interruption, go back to the last stretch if it was longer. False if there is too little of any."""
         if self._earlier.length > 2 * self.draws.length:
             self.draws = self._earlier
-        return self.draws.length >= SCHEDULE.settling
+        return self.draws.length >= SCHEDULE.least_kept
 
     def mixing(self) -> Mixing:
         """Of `draws`."""
