@@ -44,7 +44,7 @@ def test_the_conditional_gaussian_is_the_posterior_from_any_start(start):
     evidence, error = pool.log_evidence()
     assert pool.weights.effective_draws > 0.6 * len(pool)
     assert abs(evidence) < 4 * error
-    assert pool.lost_share() < 0.001
+    assert pool.lost_share(nats=6.0) < 0.001
 
 
 def test_a_trend_sees_mass_beyond_the_draws():

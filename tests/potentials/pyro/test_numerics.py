@@ -127,3 +127,24 @@ def test_a_bounded_scale_that_saturates_on_the_way(offset):
     posterior = exact.fit(fbgvi.from_pyro(model), max_steps=50)
     assert_site(posterior, "sigma", outcomes.std(), outcomes.std() / 4000**0.5)
     assert_site(posterior, "mu", outcomes.mean(), outcomes.std() / 2000**0.5)
+
+
+@pytest.mark.parametrize("unit", [0.1, 1000.0])
+@pytest.mark.parametrize("learns_noise", [False, True])
+def test_a_spread_with_a_vague_prior_is_found_in_any_unit(unit, learns_noise):
+    seen = unit * (torch.randn(30) + 0.3 * torch.randn(20, 30))
+
+    def model():
+        spread = pyro.sample("spread", dist.Uniform(0.0, 1e4))
+        noise = pyro.sample("noise", dist.HalfNormal(1e4)) if learns_noise else 0.3 * unit
+        effects = pyro.sample("effects", dist.Normal(0.0, spread).expand([30]).to_event(1))
+        pyro.sample("y", dist.Normal(effects, noise).expand([20, 30]).to_event(2), obs=seen)
+
+    potential = fbgvi.from_pyro(model)
+    is_on_the_scale_of_the_priors = learns_noise and unit > 1
+    start = potential.constrain(potential.start[None])["spread"].item()
+    assert start == pytest.approx(5000.0 if is_on_the_scale_of_the_priors else 1.0)
+    posterior = fbgvi.fit(potential, seed=0, progress=False)
+    assert posterior.converged
+    found = posterior.sample(2000, seed=0)["spread"].median()
+    assert found.item() == pytest.approx(seen.mean(0).square().mean().sqrt().item(), rel=0.1)

@@ -22,7 +22,7 @@ from . import checks
 from .density import Density
 from .discrete import choose_enumeration
 from .dtypes import run_in_suitable_dtype
-from .first_run import STARTS, FirstRun
+from .first_run import MODEST_START, STARTS, FirstRun
 from .handlers import as_tensors
 from .masks import with_gaps_filled, without_idle_entries
 from .run import Program
@@ -91,7 +91,25 @@ def _from_any_start(program: Program) -> tuple[Density, FirstRun]:
 
 def _from_start(program: Program, attempt: int) -> tuple[Density, FirstRun]:
     first = run_in_suitable_dtype(program, attempt)
+    if attempt == 0 and first.has_vague_scale:
+        modest = try_out(lambda: _from_modest_start(program, first))
+        if not isinstance(modest, Exception):
+            return modest
     return _examine(first), first
+
+
+def _from_modest_start(program: Program, typical: FirstRun) -> tuple[Density, FirstRun]:
+    """A fit takes dozens of steps to come down a funnel from the median of a prior such as Uniform(0, 100)."""
+    modest = run_in_suitable_dtype(program, MODEST_START)
+    if not _log_density(modest) > _log_density(typical):
+        raise _BadStartError("the data is on the scale of the priors")
+    return _examine(modest), modest
+
+
+def _log_density(first: FirstRun) -> float:
+    with torch.no_grad():
+        scores = map(site_log_prob, first.sites.values())
+        return sum(float(score.sum()) for score in scores if score is not None)
 
 
 def _examine(first: FirstRun) -> Density:

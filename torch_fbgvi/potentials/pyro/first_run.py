@@ -21,7 +21,7 @@ from .dependence import Dependence
 from .run import Block, Program, Run, leave_out
 from .sites import Site, free_shape, listed_values, site_shape, tensors_in, vectorized_plates
 from .subsampling import SubsampledPlate
-from .supports import unwrap
+from .supports import support_of, unwrap
 
 
 class _Start(NamedTuple):
@@ -31,13 +31,19 @@ class _Start(NamedTuple):
     """Whether it is centred on a typical value of the prior, or else on unconstrained zero."""
     spread: float
     """The sd of the noise that is added, in unconstrained space."""
+    is_modest: bool = False
+    """Whether a scale with a vague prior starts at one."""
 
 
 _SCATTERED = [_Start(turn % 2 == 0, spread) for spread in START_SPREADS for turn in range(TRIES_PER_SPREAD)]
-STARTS = (_Start(True, 0.0), _Start(False, 0.0), *_SCATTERED)
+STARTS = (_Start(True, 0.0), _Start(False, 0.0), *_SCATTERED, _Start(True, 0.0, is_modest=True))
 """The starts to try, in order."""
 SCATTERED_START = STARTS.index(_Start(True, 1.0))
 """The number of a start at which no latent is zero, and no two entries are alike."""
+MODEST_START = len(STARTS) - 1
+"""The number of the start at which vague scales are one."""
+VAGUE_SCALE = 10.0
+"""A positive latent has a vague prior if its typical value is larger than this."""
 
 
 class FirstRun(Run):
@@ -71,6 +77,7 @@ class FirstRun(Run):
         """For each discrete latent, the index into its support that each entry was given."""
         self.unlisted: list[str] = []
         """The discrete latents whose values cannot be listed. No other site reads them, so they are left out."""
+        self.has_vague_scale = False
         self._draws_unlisted = False
         self._devices: dict[torch.device, str] = {}
 
@@ -148,9 +155,12 @@ class FirstRun(Run):
                     "has other sites. Write `with pyro.plate(...)` in place of the loop, or remove subsample_size."
                 )
         like = self._template(site)
-        on_prior, spread = STARTS[self.attempt]
+        on_prior, spread, is_modest = STARTS[self.attempt]
         free = like.new_zeros(free_shape(site, transform))
         centre = _centre(site["fn"]) if on_prior else None
+        if centre is not None and _is_vague_scale(site["fn"], centre):
+            self.has_vague_scale = True
+            centre = torch.ones_like(centre) if is_modest else centre
         if centre is not None:
             with torch.no_grad():
                 free = transform.inv(centre.to(like).expand(site_shape(site))).nan_to_num(0.0, 0.0, 0.0).to(like)
@@ -199,6 +209,12 @@ def _unlisted_refusal(site: Site) -> InputError:
         f"Site {name!r} is a discrete latent ({type(base).__name__}) whose values cannot be listed, "
         f"so it can be neither summed out nor given a Gaussian. {remedy}"
     )
+
+
+def _is_vague_scale(distribution: Any, centre: Tensor) -> bool:
+    lower_bound = getattr(support_of(unwrap(distribution)), "lower_bound", None)
+    is_positive = lower_bound is not None and bool(torch.as_tensor(lower_bound).eq(0).all())
+    return is_positive and bool((centre > VAGUE_SCALE).all())
 
 
 def _centre(distribution: Any) -> Tensor | None:
