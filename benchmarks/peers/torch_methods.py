@@ -27,6 +27,7 @@ def warm_up():
     def model():
         pyro.sample("x", dist.LogNormal(torch.zeros(2), 1.0).to_event(1))
 
+    torch.broadcast_shapes((1,), (2,))  # It imports sympy. Some distributions call it, such as MultivariateNormal.
     pyro.clear_param_store()
     fbgvi.fit(fbgvi.from_pyro(model), seed=0, progress=False).refine(0, progress=False)
     fbgvi.infer(fbgvi.from_pyro(model), seed=0, progress=False)

@@ -1,3 +1,5 @@
+import dataclasses
+
 """The conditional map against finite differences, and against models whose conditionals are exactly Gaussian."""
 
 import functools
@@ -92,11 +94,11 @@ def test_the_models_cover_each_kind_of_structure():
     assert fitted("sums")[1].factor.family.rank == 2
 
 
-@pytest.mark.parametrize("blocks_per_row", [0, 10**6], ids=["substitution", "lapack"])
+@pytest.mark.parametrize("row_cost", [0, 10**12], ids=["substitution", "lapack"])
 @pytest.mark.parametrize("least_weight", [0.5, 1.02], ids=["free", "clamped"])
 @pytest.mark.parametrize("name", MODELS)
-def test_log_determinant_and_pull_match_finite_differences(name, least_weight, blocks_per_row, monkeypatch):
-    monkeypatch.setattr(triangular, "BLOCKS_PER_ROW", blocks_per_row)
+def test_log_determinant_and_pull_match_finite_differences(name, least_weight, row_cost, monkeypatch):
+    monkeypatch.setattr(triangular, "COSTS", dataclasses.replace(triangular.COSTS, row=row_cost))
     monkeypatch.setattr(maps, "LEAST_WEIGHT", least_weight)
     change = in_double_precision(name, monkeypatch)
     white, gradients = random(2, 3, len(change.origin), seed=1)

@@ -60,4 +60,4 @@ def test_a_region_that_the_map_misses_is_noticed_though_the_weights_look_well():
 
     pool = pool_from(0.0, moved_where_the_spread_is_large)
     assert pool.weights.k_hat < 0.5
-    assert pool.lost_share() > 0.02
+    assert pool.lost_share(nats=6.0) > 0.02

@@ -6,6 +6,7 @@ fastest. A product or a sum over a block's few parents then runs along memory, w
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -13,8 +14,20 @@ from torch import Tensor
 
 from ..families.sparse.storage import Layout
 
-# One step of a substitution, for all blocks at once, costs as much as LAPACK's calls for this many blocks.
-BLOCKS_PER_ROW = 50
+
+@dataclass(frozen=True)
+class _Costs:
+    """Of the two ways to solve within blocks. The unit is what LAPACK takes for one entry, with the copy it needs."""
+
+    row: int = 8000
+    """One step of a substitution, for all the blocks at once."""
+    block: int = 130
+    """What LAPACK takes for each block, whatever its size."""
+    call: int = 24_000
+    """What it takes however few the blocks are."""
+
+
+COSTS = _Costs()
 
 
 class _Stage(NamedTuple):
@@ -127,7 +140,7 @@ class _Blocks:
     def __init__(self, slopes: Tensor) -> None:
         width, _, count = slopes.shape
         self._slopes = slopes
-        has_few_blocks = count < BLOCKS_PER_ROW * width
+        has_few_blocks = COSTS.call + count * (COSTS.block + width**2) < COSTS.row * width
         self._matrices = slopes.neg().permute(2, 0, 1).contiguous() if has_few_blocks else None
 
     def solve(self, rows: Tensor) -> None:
