@@ -1,7 +1,6 @@
-import dataclasses
-
 """The conditional map against finite differences, and against models whose conditionals are exactly Gaussian."""
 
+import dataclasses
 import functools
 
 import pytest
