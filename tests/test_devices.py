@@ -82,7 +82,9 @@ def test_refinement_and_prediction():
         potentials = fbgvi.from_pyro(hierarchy), fbgvi.from_log_prob(peaks, zero + 1)
         answers = [exact.fit(potential).refine(0, False) for potential in potentials]
         predicted = answers[0].predict(num_draws=3)["y"]
-    assert [answer.method.split()[0] for answer in answers] == ["conditional", "mixture"]
+    assert all(answer.reliable for answer in answers)
+    assert answers[0].method.endswith("importance sampling")
+    assert answers[1].method == "mixture"
     assert {predicted.device.type, answers[1].sample(2).device.type} == {"cpu"}
 
 

@@ -94,8 +94,8 @@ class ConditionalFits:
         mean = point[self.free]
         start = self._prepare(point, mean, Diagonal(conditional_sds[self.free]))
         knot = self._fit(point, mean, start)
-        if knot is not None and self._family is not Dense:
-            # Sparse draws have the least noise under the factor that they were made for.
+        if knot is not None and isinstance(self._family, Subspace):
+            # The directions of the sums were found under a guess at the factor.
             knot = self._fit(point, knot.mean, self._prepare(point, knot.mean, knot.factor))
         self._known[tuple(point[self.followed].tolist())] = knot
         return knot
