@@ -8,6 +8,7 @@ from torch_fbgvi.basics.clock import Clock
 from torch_fbgvi.conditional.build import Builder, Guess
 from torch_fbgvi.conditional.pool import ConditionalPool
 from torch_fbgvi.conditional.spreads import find_spreads
+from torch_fbgvi.refining.weighting import correct_conditional
 
 
 def two_funnels(x):
@@ -61,3 +62,13 @@ def test_a_region_that_the_map_misses_is_noticed_though_the_weights_look_well():
     pool = pool_from(0.0, moved_where_the_spread_is_large)
     assert pool.weights.k_hat < 0.5
     assert pool.lost_share(nats=6.0) > 0.02
+
+
+@pytest.mark.parametrize(("shift", "passes"), [(0.0, True), (3.0, False)])
+def test_weights_do_not_pass_where_a_tail_of_a_spread_is_poorly_mapped(shift, passes):
+    def moved_in_the_tail(x):
+        offset = shift * x[0].exp() * (x[0] > 1.3)
+        return two_funnels(x - offset * (torch.arange(14) == 1))
+
+    *_, (answer, _) = correct_conditional(pool_from(0.0, moved_in_the_tail))
+    assert answer.doubt == ("" if passes else "the conditional Gaussian misses a part of the posterior")

@@ -26,3 +26,17 @@ def test_chains_that_start_elsewhere_show_a_basin_that_the_others_hide():
     assert (together.chains.position.points < 10).all()
     assert (apart.chains.position.points[:, 0] > 10).double().mean() == 7 / 8
     assert "not mixed" in apart.fault()
+
+
+def test_the_unluckiest_of_thousands_of_coordinates_is_still_accurate():
+    zeros = torch.zeros(4000, dtype=torch.float64)
+    target = Transformed(
+        fbgvi.from_log_prob(lambda x: -x.square().sum() / 2, zeros), Affine(zeros, Diagonal(zeros + 1))
+    )
+    generator = torch.Generator().manual_seed(0)
+    sampler = Sampler(target, Preconditioner.identity(zeros), zeros[:0].long(), generator, Clock(None), float)
+    sampler.pilot()
+    sampler.finish()
+    draws = sampler.draws.centre + sampler.draws.offsets().flatten(0, 1)
+    assert draws.mean(0).abs().max() < 0.1
+    assert draws.std(0).log().abs().max() < 0.1

@@ -71,7 +71,6 @@ class ConditionalFits:
         followed: Indices, of shape (k,).
         free: A mask of the other coordinates.
         pattern: The order of the conditionals, and what each depends on.
-        is_one_block: Whether each depends on all later ones.
     """
 
     def __init__(
@@ -84,8 +83,8 @@ class ConditionalFits:
         self._seed = seed
         self._clock = clock
         self._known: dict[tuple[float, ...], Knot | None] = {}
-        self.is_one_block = len(self.pattern.rounds) == 1 and len(self.pattern.rounds[0].nodes) == 1
-        self._family: Family = Dense if self.is_one_block and structure is self.pattern else structure
+        is_one_block = len(self.pattern.rounds) == 1 and len(self.pattern.rounds[0].nodes) == 1
+        self._family: Family = Dense if is_one_block and structure is self.pattern else structure
         self._pairs: Pairs
 
     def centre(self, point: Tensor, conditional_sds: Tensor) -> Knot | None:

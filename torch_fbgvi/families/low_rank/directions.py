@@ -129,14 +129,16 @@ class Sketch:
         self._factor = factor
         self._probes = self._products = factor.sparse.tensor.new_zeros(0, factor.dim)
         self._entries: Tensor | None = None
+        """Those of S, once it has been estimated. Until then the factor's own sparse precision stands in."""
 
     def directions(self, rank: int, negligible: float, trust_factor: bool) -> Directions:
         """Enough directions to hold a low-rank part of that `rank`.
 
         They are measured against the sparse part of the factor if that can be trusted, and otherwise of the Hessian.
         """
-        factor, pattern = self._factor, self._factor.family.pattern
-        self._grow_to(min(factor.dim, rank + pattern.regression.unknowns + SEPARATION.spare_probes))
+        factor = self._factor
+        num_probes = rank + factor.family.pattern.regression.unknowns + SEPARATION.spare_probes
+        self._grow_to(min(factor.dim, num_probes))
         residuals = self._separated(rank, negligible)
         sparse: Triangle = factor.sparse
         if self._entries is not None and not trust_factor:
@@ -156,10 +158,12 @@ class Sketch:
             self._products = torch.cat([self._products, self._hessian(probes)])
 
     def _times_sparse(self, rows: Tensor) -> Tensor:
+        """`rows` S."""
         sparse = self._factor.sparse
         return sparse.push(sparse.whiten(rows)) if self._entries is None else sparse.multiply(self._entries, rows)
 
     def _residuals(self) -> Tensor:
+        """X (H - S), with zeros in the global coordinates."""
         residuals = self._products - self._times_sparse(self._probes)
         return residuals.index_fill_(1, self._factor.family.global_coordinates, 0.0)
 
@@ -189,15 +193,17 @@ class Sketch:
 
     def _principal(self, residuals: Tensor, sparse: Triangle) -> Directions:
         """Rayleigh-Ritz on the span of `residuals`, in the coordinates that whiten `sparse`."""
-        dim, held = self._factor.dim, self._factor.family.global_coordinates
-        pulled = sparse.pull(residuals[: dim - len(held)]).index_fill_(1, held, 0.0)
+        held = self._factor.family.global_coordinates
+        most_directions = self._factor.dim - len(held)
+        pulled = sparse.pull(residuals[:most_directions]).index_fill_(1, held, 0.0)
         axes = orthonormalize(pulled).axes.index_fill_(1, held, 0.0)
         offsets = sparse.color(axes)
         excess = sparse.pull(self._hessian(offsets) - self._times_sparse(offsets))
         within = excess @ axes.mT
-        values, turn = torch.linalg.eigh((within + within.mT) / 2)
+        values, eigenvectors = torch.linalg.eigh((within + within.mT) / 2)
         importance, order = values.abs().sort(descending=True)
-        rows = sparse.push(turn.mT[order] @ axes).index_fill_(1, held, 0.0)
+        principal_axes = eigenvectors.mT[order] @ axes
+        rows = sparse.push(principal_axes).index_fill_(1, held, 0.0)
         return Directions(rows, importance, sparse)
 
 
@@ -225,7 +231,8 @@ def left_out(factor: TwoParts, hessian: Hessian, again: Hessian, negligible: flo
     Along probes outside the subspace the Hessian must act as a sparse matrix does. What is left points along the
     missing directions. Those are then measured on `again`, so that chance in the draws of `hessian` does not count.
     """
-    sparse, given = factor.sparse, _GivenGlobals(factor)
+    sparse = factor.sparse
+    given = _GivenGlobals(factor)
     count = factor.family.pattern.regression.unknowns + TEST.probes
     white = normal(count, factor.dim, hessian.generator, sparse.tensor.dtype)
     outside = factor.outside(white)
@@ -233,9 +240,11 @@ def left_out(factor: TwoParts, hessian: Hessian, again: Hessian, negligible: flo
     within = TEST.weight_within * given.color(white - outside)
 
     def sparse_fit(products: Tensor) -> Tensor:
+        """The entries of the sparse matrix that comes nearest to giving these products with the probes."""
         return sparse.regress(probes + within, products + sparse.push(sparse.whiten(within)))
 
     def unexplained(products: Tensor, entries: Tensor, rows: Tensor) -> Tensor:
+        """What those `entries` leave of the Hessian's `products` with `rows`, whitened."""
         residuals = products - sparse.multiply(entries, rows)
         # The probes do not move along an own axis, so its neighbours cannot show their entries with it.
         return given.pull(residuals.index_fill_(1, factor.family.own_axes_with_neighbours, 0.0))
@@ -247,6 +256,7 @@ def left_out(factor: TwoParts, hessian: Hessian, again: Hessian, negligible: flo
     if in_all < TEST.clear_pass * negligible:
         return in_all
 
+    # Two steps of power iteration give the left and right singular vectors of what is missing.
     suspects = given.color(_leading_axes(residuals))
     responses = factor.outside(unexplained(hessian(suspects), entries, suspects))
     partners = _leading_axes(responses)
@@ -257,5 +267,6 @@ def left_out(factor: TwoParts, hessian: Hessian, again: Hessian, negligible: flo
 
 def _leading_axes(rows: Tensor) -> Tensor:
     """Orthonormal rows that span the larger principal components of `rows`."""
-    turn = torch.linalg.eigh(rows @ rows.mT)[1]
-    return orthonormalize(turn.mT[-min(TEST.probes, rows.shape[1]) :] @ rows).axes
+    count = min(TEST.probes, rows.shape[1])
+    _, combinations = torch.linalg.eigh(rows @ rows.mT)
+    return orthonormalize(combinations.mT[-count:] @ rows).axes

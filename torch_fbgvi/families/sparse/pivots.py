@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..base import MAX_STEP_SIZE, Factor, Spectrum, jko_scales
 from .storage import times
-from .triangle import Triangle
+from .triangle import Block, Triangle
 
 _ROOT_2 = math.sqrt(2)
 
@@ -42,29 +42,43 @@ def factorize(
     curvatures = flat.new_ones(layout.last + 1, 1)
     for batch, block in zip(layout.batches, factor.blocks, strict=True):
         own, cross = batch.split(flat)
-        if own.shape[1] == 1:
-            values = batch.own(curvatures).copy_(own * block.inverse.square())
-            own.copy_(block.own * _after_step(values, flattest).sqrt())
-            if floors is not None:
-                own.clamp_(min=batch.own(floors))
+        has_single_coordinates = own.shape[1] == 1
+        take_roots = _take_scalar_roots if has_single_coordinates else _take_block_roots
+        take_roots(own, block, batch.own(curvatures), flattest)
+        if floors is not None:
+            own.diagonal(0, 1, 2).clamp_(min=batch.own(floors)[..., 0])
+        if not cross.shape[1]:
+            continue
+        if has_single_coordinates:
             cross /= own
         else:
-            whole = own + own.tril(-1).mT
-            root, failures = torch.linalg.cholesky_ex(whole)
-            if len(bad := failures.nonzero()[:, 0]):
-                whitened = block.inverse[bad] @ whole[bad] @ block.inverse[bad].mT
-                values, axes = torch.linalg.eigh(whitened.nan_to_num(0.0, 0.0, 0.0))
-                batch.own(curvatures)[bad] = values[..., None]
-                upper = torch.linalg.qr(_after_step(values, flattest).sqrt()[..., None] * axes.mT, mode="r").R
-                root[bad] = block.own[bad] @ (upper.mT * upper.diagonal(0, 1, 2).sign()[:, None])
-            if floors is not None:
-                root.diagonal(0, 1, 2).clamp_(min=batch.own(floors)[..., 0])
-            if cross.shape[1]:
-                cross.copy_(torch.linalg.solve_triangular(root.mT, cross, upper=True, left=False))
-            own.copy_(root)
-        if cross.shape[1]:
-            flat.index_add_(0, batch.among_parents.reshape(-1), times(cross, cross.mT).tril_().reshape(-1), alpha=-1)
+            cross.copy_(torch.linalg.solve_triangular(own.mT, cross, upper=True, left=False))
+        # The Schur complement: what is left of the parents' entries once these blocks are eliminated.
+        explained = times(cross, cross.mT).tril_()
+        flat.index_add_(0, batch.among_parents.reshape(-1), explained.reshape(-1), alpha=-1)
     return Factorization(flat, curvatures[:, 0])
+
+
+def _take_scalar_roots(own: Tensor, block: Block, curvatures: Tensor, flattest: float) -> None:
+    """Replace each pivot in `own` by its root, after any repair, and note its whitened value in `curvatures`."""
+    curvatures.copy_(own * block.inverse.square())
+    own.copy_(block.own * _after_step(curvatures, flattest).sqrt())
+
+
+def _take_block_roots(own: Tensor, block: Block, curvatures: Tensor, flattest: float) -> None:
+    """The same for the lower triangles of matrices. Only one that has no Cholesky factor is whitened and repaired."""
+    whole = own + own.tril(-1).mT
+    roots, failures = torch.linalg.cholesky_ex(whole)
+    failed = failures.nonzero()[:, 0]
+    if len(failed):
+        whitened = block.inverse[failed] @ whole[failed] @ block.inverse[failed].mT
+        values, axes = torch.linalg.eigh(whitened.nan_to_num(0.0, 0.0, 0.0))
+        curvatures[failed] = values[..., None]
+        repaired_root = _after_step(values, flattest).sqrt()[..., None] * axes.mT
+        upper = torch.linalg.qr(repaired_root, mode="r").R
+        lower = upper.mT * upper.diagonal(0, 1, 2).sign()[:, None]
+        roots[failed] = block.own[failed] @ lower
+    own.copy_(roots)
 
 
 def _after_step(curvatures: Tensor, flattest: float) -> Tensor:
