@@ -27,7 +27,7 @@ class _Accuracy:
     """Draws go on beyond those wanted while all of them together take no more work than this."""
     wanted_if_cheap: float = 3000.0
     """Even cheap draws stop at this many."""
-    largest_error: float = 0.11
+    largest_error: float = 0.09
     """In sds. Chains go on until independent draws of their number would leave no larger one, in any coordinate."""
     passing_share: float = 0.7
     """Of those wanted, what a run that has spent its budget must still have."""

@@ -35,6 +35,8 @@ class _Schedule:
     """It ends with the first preconditioner that is learned. With many chains, so few transitions give many draws."""
     second_window: int = 5
     """It ends with the second, which is kept unless a round shows a fault."""
+    window_draws: int = 64
+    """Few chains get longer windows, so that each has this many draws to learn from."""
     least_kept: int = 4
     """Fewer say nothing about their mixing, and are no answer even for a run that is cut short."""
     least_round: int = 12
@@ -133,13 +135,13 @@ class Sampler:
         if self._transitions:
             return
         self._settle()
-        self._adapting_window(SCHEDULE.first_window)
+        self._learning_window(SCHEDULE.first_window)
 
     def pilot(self, most_steps: float = math.inf) -> bool:
         """Warm up, and make a first round of draws. It gives up if a trajectory needs over `most_steps`."""
         self.begin_warm_up()
         self._learn()
-        self._adapting_window(SCHEDULE.second_window)
+        self._learning_window(SCHEDULE.second_window)
         if self.chains.mean_steps > most_steps:
             return False
         self._learn()
@@ -269,6 +271,9 @@ class Sampler:
 
     def _settle(self) -> None:
         self._adapting_window(SCHEDULE.settling)
+
+    def _learning_window(self, length: int) -> None:
+        self._adapting_window(max(length, SCHEDULE.window_draws // len(self.chains)))
 
     def _adapting_window(self, length: int) -> None:
         self._start_again()

@@ -148,3 +148,11 @@ def test_a_spread_with_a_vague_prior_is_found_in_any_unit(unit, learns_noise):
     assert posterior.converged
     found = posterior.sample(2000, seed=0)["spread"].median()
     assert found.item() == pytest.approx(seen.mean(0).square().mean().sqrt().item(), rel=0.1)
+
+
+def test_a_prior_that_favours_large_values_keeps_its_median_as_the_start():
+    def model():
+        size = pyro.sample("size", dist.LogNormal(3.0, 1.0))
+        pyro.sample("y", dist.Normal(size, 1.0), obs=torch.tensor(1.0))
+
+    assert fbgvi.from_pyro(model).start.item() == pytest.approx(3.0)

@@ -43,7 +43,7 @@ SCATTERED_START = STARTS.index(_Start(True, 1.0))
 MODEST_START = len(STARTS) - 1
 """The number of the start at which vague scales are one."""
 VAGUE_SCALE = 10.0
-"""A positive latent has a vague prior if its typical value is larger than this."""
+"""A prior whose typical value is no larger than this is never called vague."""
 
 
 class FirstRun(Run):
@@ -212,9 +212,14 @@ def _unlisted_refusal(site: Site) -> InputError:
 
 
 def _is_vague_scale(distribution: Any, centre: Tensor) -> bool:
-    lower_bound = getattr(support_of(unwrap(distribution)), "lower_bound", None)
+    """Whether a prior on positive numbers has a large `centre`, and yet is no less dense at one."""
+    base = unwrap(distribution)
+    lower_bound = getattr(support_of(base), "lower_bound", None)
     is_positive = lower_bound is not None and bool(torch.as_tensor(lower_bound).eq(0).all())
-    return is_positive and bool((centre > VAGUE_SCALE).all())
+    if not (is_positive and (centre > VAGUE_SCALE).all()):
+        return False
+    with torch.no_grad():
+        return bool((base.log_prob(torch.ones_like(centre)) >= base.log_prob(centre)).all())
 
 
 def _centre(distribution: Any) -> Tensor | None:
