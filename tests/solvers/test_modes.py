@@ -85,3 +85,15 @@ def test_a_model_that_raises_far_out_hides_no_other_mode():
 
     report = exact.fit(fbgvi.from_log_prob(log_prob, torch.full((1,), 3.0), batched=True)).diagnose()
     assert report.other_modes == pytest.approx([0.5], abs=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_better_optimum_at_the_end_of_a_long_descent_is_found(seed):
+    stiffness = torch.logspace(1, 3, 8)
+
+    def log_prob(x):
+        trap = -(x / 0.05).square().sum() / 2 - 60
+        return torch.logaddexp(trap, -(stiffness * (x - 6).square()).sum() / 2)
+
+    posterior = exact.fit(fbgvi.from_log_prob(log_prob, 8), seed=seed)
+    assert posterior.sample(1000, seed=0).mean(0).tolist() == pytest.approx([6.0] * 8, abs=0.1)

@@ -43,7 +43,20 @@ class _Multistart:
     """The memory of L-BFGS. It is short, since the curvature changes along so long a way."""
 
 
+@dataclass(frozen=True)
+class _Reprieve:
+    """More time for the starts that were too low, in case the fit is in a poor basin that draws few of them."""
+
+    returning_share: float = 1 / 6
+    """It ends once this share of all the starts has come back to the fit."""
+    most_calls: int = 28
+    """It also ends after this many calls of the model in all."""
+    least_gain: float = 5.0
+    """Only a start that rises this many nats above the fit, beyond noise, then counts. Funnels hold lesser optima."""
+
+
 MULTISTART = _Multistart()
+REPRIEVE = _Reprieve()
 
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From whitened points of shape (n, d) to values and gradients."""
@@ -61,27 +74,38 @@ class Ends(NamedTuple):
 def search(
     potential: Potential, mean: Tensor, factor: Factor, count: int, patience: int, clock: Clock, seed: int
 ) -> Ends:
-    """Descend from `count` starts. After `patience` calls, only those go on that are within reach of the fit."""
+    """Descend from `count` starts. After `patience` calls, those out of reach of the fit end, or are reprieved."""
     generator = make_generator(mean.device, "search", seed, count)
     objective = _smoothed_potential(potential, mean, factor, generator)
     starts = torch.cat([mean[None], _dispersed_starts(potential, mean, count, generator)])
     descents = _Descents(objective, factor.whiten(starts - mean))
     end_points = []
     end_is_settled = []
+    num_returned = 0
+    is_reprieved = torch.zeros(count + 1, dtype=torch.bool, device=mean.device)
     for call in range(1, MULTISTART.max_calls + 1):
         clock.check()
         descents.step()
         is_elsewhere = descents.are_elsewhere()
         is_settled = descents.are_settled()
-        goes_on = is_elsewhere & ~is_settled & (call < MULTISTART.max_calls)
+        num_returned += int((~is_elsewhere & descents.values.isfinite())[1:].sum())
+        is_reprieved &= ~descents.are_far_higher()
+        is_in_the_race = is_elsewhere & ~is_reprieved
+        is_descending = is_elsewhere & ~is_settled & (call < MULTISTART.max_calls)
+        goes_on = is_in_the_race & is_descending
         if call >= patience:
             goes_on &= descents.are_within_reach()
-        has_ended = is_elsewhere & ~goes_on
+        has_ended = is_in_the_race & ~goes_on
+        end_points.append(descents.white[has_ended])
+        end_is_settled.append(is_settled[has_ended])
+
+        is_reprieved |= has_ended
+        if num_returned < REPRIEVE.returning_share * count and call < REPRIEVE.most_calls:
+            goes_on = is_descending
         goes_on[0] = True  # The others are compared with the fit's own row.
         if not goes_on.all():
-            end_points.append(descents.white[has_ended])
-            end_is_settled.append(is_settled[has_ended])
             descents.keep(goes_on)
+            is_reprieved = is_reprieved[goes_on]
         if len(descents.white) == 1:
             break
     return Ends(mean + factor.color(torch.cat(end_points)), torch.cat(end_is_settled))
@@ -199,6 +223,11 @@ class _Descents:
         """Whether each row is nearly as low as the fit. One pair of offsets leaves a noise of about √d in that."""
         dim = self.white.shape[1]
         return self.values - self.values[0] < MULTISTART.within_reach + math.sqrt(dim)
+
+    def are_far_higher(self) -> Tensor:
+        """Whether each row has a far higher density than the fit."""
+        dim = self.white.shape[1]
+        return self.values[0] - self.values > REPRIEVE.least_gain + math.sqrt(dim)
 
     def keep(self, rows: Tensor) -> None:
         """Drop all rows but those of a mask."""
