@@ -92,8 +92,9 @@ def test_a_better_optimum_at_the_end_of_a_long_descent_is_found(seed):
     stiffness = torch.logspace(1, 3, 8)
 
     def log_prob(x):
-        trap = -(x / 0.05).square().sum() / 2 - 60
+        trap = -(x / 0.003).square().sum() / 2 - 40
         return torch.logaddexp(trap, -(stiffness * (x - 6).square()).sum() / 2)
 
-    posterior = exact.fit(fbgvi.from_log_prob(log_prob, 8), seed=seed)
-    assert posterior.sample(1000, seed=0).mean(0).tolist() == pytest.approx([6.0] * 8, abs=0.1)
+    in_the_trap = fbgvi.GaussianVariational(torch.zeros(8), scale_tril=0.003)
+    answer = exact.fit(fbgvi.from_log_prob(log_prob, 8), init=in_the_trap).refine(seed=seed, progress=False)
+    assert answer.sample(1000, seed=0).mean(0).tolist() == pytest.approx([6.0] * 8, abs=0.1)

@@ -81,7 +81,8 @@ def search(
     descents = _Descents(objective, factor.whiten(starts - mean))
     end_points = []
     end_is_settled = []
-    num_returned = 0
+    num_never_left = int((~descents.are_apart())[1:].sum())
+    num_returned = -num_never_left
     is_reprieved = torch.zeros(count + 1, dtype=torch.bool, device=mean.device)
     for call in range(1, MULTISTART.max_calls + 1):
         clock.check()
@@ -212,8 +213,11 @@ class _Descents:
         value_errors = (2 * (self.values - self.values[0]) - squared_distances).abs()
         gradient_errors = (self.gradients - offsets).square().sum(1)
         is_predicted = torch.maximum(value_errors, gradient_errors) < MULTISTART.prediction_error * squared_distances
-        is_apart = offsets.abs().amax(1) > MULTISTART.same_optimum
-        return is_apart & ~is_predicted & self.values.isfinite()
+        return self.are_apart() & ~is_predicted & self.values.isfinite()
+
+    def are_apart(self) -> Tensor:
+        """Whether each row is too far from the fit's own to be at the same optimum."""
+        return (self.white - self.white[0]).abs().amax(1) > MULTISTART.same_optimum
 
     def are_settled(self) -> Tensor:
         """Whether each row is at an optimum."""
