@@ -51,6 +51,9 @@ class _Reprieve:
     """It ends once this share of all the starts has come back to the fit."""
     most_calls: int = 28
     """It also ends after this many calls of the model in all."""
+    recent_calls: int = 4
+    slow_ratio: float = 0.7
+    """It ends early if the leading quarter of the starts has this share left of its gap of `recent_calls` ago."""
     least_gain: float = 5.0
     """Only a start that rises this many nats above the fit, beyond noise, then counts. Funnels hold lesser optima."""
 
@@ -81,15 +84,13 @@ def search(
     descents = _Descents(objective, factor.whiten(starts - mean))
     end_points = []
     end_is_settled = []
-    num_never_left = int((~descents.are_apart())[1:].sum())
-    num_returned = -num_never_left
+    reprieve = _ReprieveRule(descents)
     is_reprieved = torch.zeros(count + 1, dtype=torch.bool, device=mean.device)
     for call in range(1, MULTISTART.max_calls + 1):
         clock.check()
         descents.step()
         is_elsewhere = descents.are_elsewhere()
         is_settled = descents.are_settled()
-        num_returned += int((~is_elsewhere & descents.values.isfinite())[1:].sum())
         is_reprieved &= ~descents.are_far_higher()
         is_in_the_race = is_elsewhere & ~is_reprieved
         is_descending = is_elsewhere & ~is_settled & (call < MULTISTART.max_calls)
@@ -101,7 +102,7 @@ def search(
         end_is_settled.append(is_settled[has_ended])
 
         is_reprieved |= has_ended
-        if num_returned < REPRIEVE.returning_share * count and call < REPRIEVE.most_calls:
+        if reprieve.lasts(is_elsewhere, may_end=call >= patience):
             goes_on = is_descending
         goes_on[0] = True  # The others are compared with the fit's own row.
         if not goes_on.all():
@@ -262,3 +263,29 @@ class _Descents:
         for (step, change), share in zip(self._secants, reversed(shares), strict=True):
             direction.addcmul_(share - torch.linalg.vecdot(change, direction)[:, None], step)
         return direction
+
+
+class _ReprieveRule:
+    """Whether the starts that were too low still go on. Once the reprieve has ended, it stays so."""
+
+    def __init__(self, descents: _Descents) -> None:
+        self._descents = descents
+        num_starts = len(descents.white) - 1
+        num_never_left = int((~descents.are_apart())[1:].sum())
+        self._returns_wanted = REPRIEVE.returning_share * num_starts + num_never_left
+        self._leading_gaps: list[float] = []
+        self._has_ended = False
+
+    def lasts(self, is_elsewhere: Tensor, may_end: bool) -> bool:
+        """Call it after each step. Slow progress counts only if it `may_end`."""
+        if self._has_ended:
+            return False
+        values = self._descents.values
+        self._returns_wanted -= int((~is_elsewhere & values.isfinite())[1:].sum())
+        gaps = values[1:] - values[0]
+        self._leading_gaps.append(float(gaps.kthvalue(1 + len(gaps) // 4).values))
+        earlier_gap = self._leading_gaps[-1 - REPRIEVE.recent_calls :][0]
+        is_slow = self._leading_gaps[-1] > REPRIEVE.slow_ratio * earlier_gap
+        has_stalled = may_end and is_slow and not (gaps[is_elsewhere[1:]] < 0).any()
+        self._has_ended = self._returns_wanted <= 0 or has_stalled or len(self._leading_gaps) >= REPRIEVE.most_calls
+        return not self._has_ended
