@@ -1,3 +1,4 @@
+import pytest
 import torch
 from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
@@ -25,3 +26,14 @@ def test_a_gaussian_is_standard_in_its_own_coordinates():
     assert_close(values, -MultivariateNormal(torch.zeros(3), torch.eye(3)).log_prob(white))
     assert_close(gradients, white)
     assert target.num_gradients == 5
+
+
+@pytest.mark.parametrize(
+    "log_root",
+    [lambda x: x.sqrt().sum(), lambda x: torch.linalg.cholesky(x.diag()).trace()],
+    ids=["gives NaN", "raises"],
+)
+def test_a_point_where_the_model_fails_costs_no_other_its_gradient(log_root):
+    potential = fbgvi.from_log_prob(log_root, torch.ones(2))
+    gradients = potential.gradients_apart(torch.tensor([[1.0, 4.0], [-1.0, 1.0], [16.0, 0.25]]))
+    assert_close(gradients, -torch.tensor([[0.5, 0.25], [0.0, 0.0], [0.125, 1.0]]))

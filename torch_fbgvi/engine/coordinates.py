@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol
@@ -110,10 +109,7 @@ class Transformed(Target):
     def gradients(self, points: Tensor) -> Tensor:
         self.num_gradients += len(points)
         mapped = self.change.forward(points)
-        gradients = self.original.gradients(mapped.points)
-        if not math.isfinite(gradients.sum()):
-            _, gradients = self.original.evaluate_apart(mapped.points)
-        return mapped.pull(gradients)
+        return mapped.pull(self.original.gradients_apart(mapped.points))
 
     def evaluate(self, points: Tensor, with_parameters: bool = False) -> Evaluation:
         values, gradients, _ = self.visit(points)

@@ -117,6 +117,16 @@ class Target(ABC):
         failed = ~(values + gradients.sum(1)).isfinite()
         return values.masked_fill_(failed, torch.inf), gradients.masked_fill_(failed[:, None], 0.0)
 
+    def gradients_apart(self, points: Tensor) -> Tensor:
+        """∇V alone, in the same way. It is zero at each point where it is not finite."""
+        gradients = self.gradients(points)
+        if math.isfinite(gradients.sum()):
+            return gradients
+        failed = ~gradients.sum(1).isfinite()
+        if failed.all():  # One point may have made the model raise.
+            return self.evaluate_apart(points)[1]
+        return gradients.masked_fill_(failed[:, None], 0.0)
+
     def doubled(self) -> AbstractContextManager[bool]:
         """Evaluate in float64 for a while, if the model has fewer digits and can run with more. It gives whether."""
         return nullcontext(False)
