@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Generic, NamedTuple, TypeVar
 
 import torch
@@ -39,6 +40,13 @@ class _Thinned(Generic[T]):
             self.items = self.items[1::2]
             self._stride *= 2
 
+    def drop_first(self, count: int) -> int:
+        """Forget at least this many of the first items that were offered, and return how many."""
+        num_kept = math.ceil(count / self._stride)
+        del self.items[:num_kept]
+        self._offered -= num_kept * self._stride
+        return num_kept * self._stride
+
 
 class _Kept(NamedTuple):
     offsets: Tensor
@@ -51,14 +59,13 @@ class Draws:
 
     Attributes:
         centre: The point, of shape (d,), from which the draws are kept as offsets.
-        length: The number of transitions.
     """
 
     def __init__(self, start: Position) -> None:
         self.num_chains, dim = start.points.shape
         self.centre = start.points.nanmedian(0).values
-        self.length = 0
-        self.num_divergences = 0
+        self._divergences: list[int] = []
+        """The number in each transition."""
         self._kept = _Thinned[_Kept](min(most_draws(dim), MOST_DRAWS) // self.num_chains)
         for_learning = min(LEARNING_NUMBERS // dim, MOST_LEARNING_DRAWS)
         self._for_learning = _Thinned[tuple[Tensor, Tensor]](for_learning // self.num_chains)
@@ -74,8 +81,20 @@ class Draws:
         log_ratios = position.white.square().sum(1) / 2 - position.values
         self._kept.offer(_Kept(compact(position.points - self.centre), log_ratios, statistics))
         self._for_learning.offer((position.target_points, position.target_gradients))
-        self.length += 1
-        self.num_divergences += int(move.diverged.sum())
+        self._divergences.append(int(move.diverged.sum()))
+
+    def drop_first(self, length: int) -> None:
+        """Count the first `length` transitions as warm-up, or a few more if they were thinned."""
+        del self._divergences[: self._kept.drop_first(length)]
+
+    @property
+    def length(self) -> int:
+        """The number of transitions."""
+        return len(self._divergences)
+
+    @property
+    def num_divergences(self) -> int:
+        return sum(self._divergences)
 
     @property
     def divergent_share(self) -> float:

@@ -45,6 +45,8 @@ class _Schedule:
     """Few chains get a longer pilot, so that it has this many draws."""
     share_between_looks: float = 0.25
     """Within a round, the effective draws are counted whenever the transitions have grown by this share."""
+    most_dropped_share: float = 0.25
+    """Up to this share of the draws may become warm-up afterwards. If more would have to, the chains are tuned anew."""
     margin: float = 1.05
     """A round aims at this multiple of the effective draws that are wanted, so that it is usually the last."""
     points_per_gradient: float = 3.0
@@ -155,6 +157,7 @@ class Sampler:
         # The pilot has measured the acceptance on more transitions than the warm-up could.
         self.chains.adapt_step_size(self.draws.statistics()["acceptance_rate"], TUNING.acceptances[0], gain=1.0)
         while affordable := self._transitions_affordable():
+            self._lengthen_warm_up()
             needed = self._transitions_needed()
             is_hopeless = needed > affordable and not self._may_speed_up()
             if is_hopeless and self.draws.length >= VERDICT.telling_round:
@@ -238,10 +241,19 @@ class Sampler:
         return hidden_share > VERDICT.most_hidden and self.draws.divergent_share > VERDICT.harmless_divergent
 
     def _remembers_start(self) -> bool:
-        found = self.mixing()
-        correlation_time = self.draws.length * len(self.chains) / found.effective_draws
-        too_soon = self._transitions - self.draws.length < VERDICT.forgetting_times * correlation_time
-        return too_soon or self._is_drifting()
+        return self._warm_up_missing() > 0 or self._is_drifting()
+
+    def _warm_up_missing(self) -> int:
+        """By how many transitions the first draw came too soon for the chains to have forgotten their start."""
+        correlation_time = self.draws.length * len(self.chains) / self.mixing().effective_draws
+        warm_up = self._transitions - self.draws.length
+        return math.ceil(VERDICT.forgetting_times * correlation_time - warm_up)
+
+    def _lengthen_warm_up(self) -> None:
+        """Where only the first few draws came too soon, drop those and keep the rest."""
+        while 0 < (missing := self._warm_up_missing()) <= SCHEDULE.most_dropped_share * self.draws.length:
+            self.draws.drop_first(missing)
+            self._measured = None
 
     def _is_curable(self) -> bool:
         """Whether the draws have a fault that more warm-up or a smaller step can remove."""
