@@ -270,3 +270,16 @@ def test_splines_are_exact_for_a_precision_and_straight_with_few_knots():
     assert (constant == 1).all()
     torch.testing.assert_close((-2 * many).exp() @ of_many, (-2 * values).exp())
     torch.testing.assert_close((3 * few + 1) @ of_few, 3 * values + 1)
+
+
+def test_fully_crossed_effects_get_a_map_though_a_dense_one_is_too_large():
+    num_rows, num_columns = 240, 50
+
+    def crossed(x):
+        rows, columns = x[1 : 1 + num_rows], x[1 + num_rows :]
+        return normal(x[0]) + normal(x[1:], x[0]) + normal(rows[:, None] + columns - 1)
+
+    point = torch.zeros(1 + num_rows + num_columns, dtype=torch.float64)
+    pattern = find_pattern(fbgvi.from_log_prob(crossed, point), torch.tensor([0]), point)
+    each_row_given_the_columns = num_rows * (1 + num_columns)
+    assert pattern.layout.size == pytest.approx(each_row_given_the_columns + num_columns**2, abs=1)

@@ -104,19 +104,22 @@ class Funnel:
         excess = table.weights[:, floor.side]
         gates = torch.cat([excess[stages.owners], excess, excess / (1 + excess)])
 
-        both = misses.new_zeros(2, len(misses), table.weights.shape[1])
-        both[0, :, floor.side] = gates
-        both[1, :, floor.columns] = misses
-        self._table = both.flatten(0, 1).to(dtype)
-        self.size = len(self._table)
+        self._gates = gates.to(dtype)
+        self._misses = misses.to(dtype)
+        self._side = torch.tensor(floor.side, device=gates.device)
+        self._others = torch.tensor(floor.columns, device=gates.device)
+        self.size = len(gates) + len(misses)
 
     def add_to(self, rows: Tensor, knot_weights: Tensor) -> Callable[[Tensor], Tensor]:
         """Correct the `rows` of the map's table in place. The result takes a gradient in them to one in the weights."""
-        gates, misses = (self._table @ knot_weights).chunk(2)
+        gates = self._gates @ knot_weights.index_select(0, self._side)
+        misses = self._misses @ knot_weights.index_select(0, self._others)
         rows[: len(gates)].addcmul_(gates, misses)
 
         def pull(by_row: Tensor) -> Tensor:
             by_product = by_row[: len(gates)]
-            return self._table.mT @ torch.cat([by_product * misses, by_product * gates])
+            by_weight = torch.zeros_like(knot_weights)
+            by_weight.index_copy_(0, self._side, self._gates.mT @ (by_product * misses))
+            return by_weight.index_copy_(0, self._others, self._misses.mT @ (by_product * gates))
 
         return pull

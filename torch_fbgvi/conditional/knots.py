@@ -28,6 +28,8 @@ from .extrapolation import polynomial_on_line
 class _Fitting:
     always_dense: int = 32
     """Up to this many free coordinates, a pattern saves less than it costs to find."""
+    fair_dense: int = 100
+    """Beyond this many, a dense map is so dear that slow fits of a smaller pattern pay, as with crossed effects."""
     most_dense: int = 200
     """A sampler pays for every entry of the factor at every step."""
     most_entries_each: int = 100
@@ -194,6 +196,8 @@ def find_pattern(target: Target, followed: Tensor, point: Tensor) -> Pattern | N
     if dim > FITTING.always_dense:
         most_entries = min(dim**2 // 2, FITTING.most_entries_each * dim)
         pattern = Pattern.find(held, most_entries)
+        if pattern is not None and pattern.layout.size > most_entries and dim > FITTING.fair_dense:
+            pattern = Pattern.of(pattern.edges, dim, thrifty=True)
         if pattern is not None and pattern.layout.size <= most_entries:
             return pattern
     return one_block(target, followed, point)

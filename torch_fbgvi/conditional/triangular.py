@@ -141,7 +141,9 @@ class _Blocks:
         width, _, count = slopes.shape
         self._slopes = slopes
         has_few_blocks = COSTS.call + count * (COSTS.block + width**2) < COSTS.row * width
-        self._matrices = slopes.neg().permute(2, 0, 1).contiguous() if has_few_blocks else None
+        self._matrices = None
+        if has_few_blocks:  # Torch transposes a matrix faster than it permutes three axes.
+            self._matrices = slopes.flatten(0, 1).mT.contiguous().view(count, width, width).neg()
 
     def solve(self, rows: Tensor) -> None:
         if self._matrices is not None:

@@ -26,6 +26,8 @@ class _Rounds:
     """This many coordinates cost less as one dense block than as further rounds."""
     indexing_cost: int = 8
     """Indexing makes an entry of a batch dearer than one of a dense matrix by about the square of this."""
+    thrifty_indexing_cost: int = 2
+    """It takes that place where every entry costs about the same, as in a factor that differs from point to point."""
     degree_slack: float = 1.5
     """A block may have this many times the median number of parents. More means fewer rounds, and more fill."""
     slow_round: int = 12
@@ -86,14 +88,18 @@ class _Choice(NamedTuple):
     """For each coordinate, whether it is in one of the blocks."""
 
 
-def eliminate(edges: Tensor, dim: int, most_entries: int) -> list[Round] | None:
-    """The rounds for `edges`, of shape (2, e). None if the fill would exceed `most_entries`."""
+def eliminate(edges: Tensor, dim: int, most_entries: int, thrifty: bool = False) -> list[Round] | None:
+    """The rounds for `edges`, of shape (2, e). None if the fill would exceed `most_entries`.
+
+    They give the fastest factorization, or if `thrifty`, few entries.
+    """
+    indexing_cost = ROUNDS.thrifty_indexing_cost if thrifty else ROUNDS.indexing_cost
     generator = make_generator(edges.device, "elimination")
     keys = distinct(torch.cat([edges[0] * dim + edges[1], edges[1] * dim + edges[0]]), dim**2)
     graph = _Remainder(torch.arange(dim, device=edges.device), keys // dim, keys % dim)
     rounds: list[Round] = []
     while (count := len(graph.alive)) > ROUNDS.small_core:
-        choice = _choose_blocks(graph, generator)
+        choice = _choose_blocks(graph, indexing_cost, generator)
         num_taken = int(choice.sizes.sum())
         is_slow = num_taken * ROUNDS.slow_round < count
         if is_slow and num_taken * count**2 < ROUNDS.round_operations:
@@ -114,7 +120,7 @@ def eliminate(edges: Tensor, dim: int, most_entries: int) -> list[Round] | None:
     return [*rounds, Round(core[None], core.new_zeros(1, 0))] if len(core) else rounds
 
 
-def _choose_blocks(graph: _Remainder, generator: torch.Generator) -> _Choice:
+def _choose_blocks(graph: _Remainder, indexing_cost: int, generator: torch.Generator) -> _Choice:
     """Blocks with few parents, no two of which share an edge."""
     alive, rows, columns = graph
     count = len(alive)
@@ -128,7 +134,7 @@ def _choose_blocks(graph: _Remainder, generator: torch.Generator) -> _Choice:
     logs = (1.0 + widths).log()
     relative = logs - torch.zeros_like(logs).index_add_(0, sources, logs[block[parents]]) / widths.clamp(min=1)
     is_narrow = (widths <= ROUNDS.degree_slack * widths.median() + 1) | (relative < 0)
-    beats_dense = ROUNDS.indexing_cost * widths < count * sizes.sqrt()
+    beats_dense = indexing_cost * widths < count * sizes.sqrt()
     scores = (4 * relative).round().long()
     chosen = _independent(sources, block[parents], scores, is_narrow & beats_dense, generator)
 

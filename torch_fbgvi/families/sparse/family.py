@@ -41,9 +41,9 @@ class Pattern(Graph):
         return None if edges is None else cls.of(edges, len(start))
 
     @classmethod
-    def of(cls, edges: Tensor, dim: int) -> Pattern | None:
-        """The pattern with these edges, or None if its factor would not fit in memory."""
-        rounds = eliminate(edges, dim, cls.most_entries(edges.device))
+    def of(cls, edges: Tensor, dim: int, thrifty: bool = False) -> Pattern | None:
+        """The pattern with these edges, or None if its factor would not fit in memory. See `eliminate`."""
+        rounds = eliminate(edges, dim, cls.most_entries(edges.device), thrifty)
         return None if rounds is None else cls(edges, dim, rounds)
 
     @staticmethod
