@@ -52,6 +52,7 @@ class _Reprieve:
     most_calls: int = 28
     """It also ends after this many calls of the model in all."""
     recent_calls: int = 4
+    """The progress of the starts is judged over this many calls."""
     slow_ratio: float = 0.7
     """It ends early if the leading quarter of the starts has this share left of its gap of `recent_calls` ago."""
     least_gain: float = 5.0
@@ -82,35 +83,26 @@ def search(
     objective = _smoothed_potential(potential, mean, factor, generator)
     starts = torch.cat([mean[None], _dispersed_starts(potential, mean, count, generator)])
     descents = _Descents(objective, factor.whiten(starts - mean))
-    end_points = []
-    end_is_settled = []
+    ends = _EndList(descents)
     reprieve = _ReprieveRule(descents)
-    is_reprieved = torch.zeros(count + 1, dtype=torch.bool, device=mean.device)
     for call in range(1, MULTISTART.max_calls + 1):
         clock.check()
         descents.step()
+        is_impatient = call >= patience
         is_elsewhere = descents.are_elsewhere()
-        is_settled = descents.are_settled()
-        is_reprieved &= ~descents.are_far_higher()
-        is_in_the_race = is_elsewhere & ~is_reprieved
-        is_descending = is_elsewhere & ~is_settled & (call < MULTISTART.max_calls)
-        goes_on = is_in_the_race & is_descending
-        if call >= patience:
-            goes_on &= descents.are_within_reach()
-        has_ended = is_in_the_race & ~goes_on
-        end_points.append(descents.white[has_ended])
-        end_is_settled.append(is_settled[has_ended])
+        can_go_on = is_elsewhere & ~descents.are_settled() & (call < MULTISTART.max_calls)
+        is_promising = can_go_on & descents.are_within_reach() if is_impatient else can_go_on
+        ends.note(is_elsewhere & ~is_promising)
 
-        is_reprieved |= has_ended
-        if reprieve.lasts(is_elsewhere, may_end=call >= patience):
-            goes_on = is_descending
+        has_reprieve = reprieve.lasts(is_elsewhere, may_end=is_impatient)
+        goes_on = can_go_on if has_reprieve else is_promising & ~ends.is_noted
         goes_on[0] = True  # The others are compared with the fit's own row.
         if not goes_on.all():
             descents.keep(goes_on)
-            is_reprieved = is_reprieved[goes_on]
+            ends.keep(goes_on)
         if len(descents.white) == 1:
             break
-    return Ends(mean + factor.color(torch.cat(end_points)), torch.cat(end_is_settled))
+    return Ends(mean + factor.color(torch.cat(ends.white)), torch.cat(ends.settled))
 
 
 def _smoothed_potential(potential: Potential, mean: Tensor, factor: Factor, generator: torch.Generator) -> Objective:
@@ -263,6 +255,34 @@ class _Descents:
         for (step, change), share in zip(self._secants, reversed(shares), strict=True):
             direction.addcmul_(share - torch.linalg.vecdot(change, direction)[:, None], step)
         return direction
+
+
+class _EndList:
+    """Where the rows have ended. One that goes on under the reprieve is noted again only if it rises far above the fit.
+
+    Attributes:
+        white: The whitened ends, in batches.
+        settled: Whether each is an optimum, in the same batches.
+        is_noted: For each row, whether its end is in the list.
+    """
+
+    def __init__(self, descents: _Descents) -> None:
+        self._descents = descents
+        self.white: list[Tensor] = []
+        self.settled: list[Tensor] = []
+        self.is_noted = torch.zeros_like(descents.values, dtype=torch.bool)
+
+    def note(self, is_at_an_end: Tensor) -> None:
+        """Add the rows of a mask, but for those that are noted already."""
+        self.is_noted &= ~self._descents.are_far_higher()
+        is_new = is_at_an_end & ~self.is_noted
+        self.white.append(self._descents.white[is_new])
+        self.settled.append(self._descents.are_settled()[is_new])
+        self.is_noted |= is_new
+
+    def keep(self, rows: Tensor) -> None:
+        """Follow `_Descents.keep`."""
+        self.is_noted = self.is_noted[rows]
 
 
 class _ReprieveRule:
