@@ -9,6 +9,7 @@ from torch.testing import assert_close
 import torch_fbgvi as fbgvi
 from tests import exact
 from tests.exact import fit, fit_pyro
+from torch_fbgvi.conditional.build import Builder
 
 
 def refined(posterior, seed=0, **options):
@@ -197,3 +198,28 @@ def test_a_seed_repeats_and_leaves_the_generator_alone():
     posterior, state = fit_pyro(exact.eight_schools), torch.get_rng_state()
     assert_close(refined(posterior, 3).sample(5, seed=0), refined(posterior, 3).sample(5, seed=0), rtol=0, atol=0)
     assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_large_model_with_a_weak_spread_needs_no_map(monkeypatch):
+    """The data decides the effects more than their spread does. Heavy tails elsewhere rule out the Gaussian."""
+    monkeypatch.setattr(Builder, "build", lambda *_: pytest.fail("plain chains were good enough"))
+    count = 300
+    y = 2 * torch.randn(count, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+
+    def log_prob(x):
+        log_spread, effects, nuisance = x["log_spread"], x["effects"], x["nuisance"]
+        prior = -(effects / log_spread.exp()).square().sum() / 2 - count * log_spread
+        return prior - (y - effects).square().sum() / 2 + dist.StudentT(4.0).log_prob(nuisance).sum()
+
+    start = {"log_spread": y.new_zeros(()), "effects": 0 * y, "nuisance": y.new_zeros(40)}
+    potential = fbgvi.from_log_prob(log_prob, start)
+    answer = fbgvi.infer(potential, seed=0, progress=False)
+    assert (answer.method, answer.reliable) == ("HMC", True)
+
+    grid = torch.linspace(-1, 2, 2000, dtype=torch.float64)
+    marginal = dist.Normal(0.0, ((2 * grid).exp() + 1).sqrt()[:, None]).log_prob(y).sum(1).softmax(0)
+    mean = marginal @ grid
+    sd = (marginal @ (grid - mean).square()).sqrt()
+    draws = answer.sample(4000, seed=0)["log_spread"]
+    assert abs(draws.mean() - mean) < 0.1 * sd
+    assert abs(draws.std() / sd - 1) < 0.1

@@ -2,7 +2,8 @@
 
 Wherever the density shows spreads to follow, the conditional Gaussian is built, and built again if the draws show
 that it was misplaced. Its draws are weighted if that is efficient, and moved by HMC otherwise. If a pilot of those
-chains promises a long run, plain chains under the fitted Gaussian get a pilot too.
+chains promises a long run, plain chains under the fitted Gaussian get a pilot too. In a large model with
+only weak spreads they get theirs first, since the map would be dear and they may be good enough.
 """
 
 from __future__ import annotations
@@ -50,6 +51,8 @@ class _Choice:
     """The factor that plain chains must save. Their pilot flatters them, since it seldom enters a funnel."""
     most_steps: float = 24.0
     """A conditional map is dropped if its trajectories need more steps than this. A good one needs about four."""
+    cheap_dim: int = 200
+    """Up to this size, building a map costs less than the draws of even good plain chains."""
     most_builds: int = 4
     """Each build moves the map by up to a few sds, and a rough fit is seldom further off than that many."""
 
@@ -131,12 +134,14 @@ class Follower:
         Raises:
             FarBelowError: If the conditional fits climb over `most_gain` nats.
         """
-        if len(self.spreads.indices):
+        plain_go_first = self._target.dim > CHOICE.cheap_dim and not self.spreads.are_strong
+        if plain_go_first:
+            self._try_plain_chains()
+        if len(self.spreads.indices) and not self._has_chains_within(CHOICE.good_gradients):
             self._try_conditional(most_gain)
         if self._has_weighted_answer():
             return 0.0
-        has_fair_chains = self._best is not None and self._best.sampler.gradients_per_draw() <= CHOICE.poor_gradients
-        if not has_fair_chains:
+        if not plain_go_first and not self._has_chains_within(CHOICE.poor_gradients):
             self._try_plain_chains()
         assert self._best is not None
         return self._best.sampler.gradients_needed() if self._best.method == PLAIN_CHAINS else 0.0
@@ -203,7 +208,8 @@ class Follower:
     def _try_conditional_chains(self, change: ConditionalMap, moments: Moments, may_move: bool) -> Guess | None:
         followed = change.followed
         # One axis has the same knots wherever it starts, and a second pilot that disagrees will not be the last.
-        may_move = may_move and len(followed) > 1 and self._latest is None
+        is_first_pilot = self._latest is None or self._latest.method == PLAIN_CHAINS
+        may_move = may_move and len(followed) > 1 and is_first_pilot
         preconditioner = Preconditioner.of_marginal(change.origin, followed, *moments)
         handicap = relative_work(self._target, change.size)
         candidate = self._start(CONDITIONAL_CHAINS, change, preconditioner, followed, handicap)
@@ -224,6 +230,9 @@ class Follower:
 
     def _has_weighted_answer(self) -> bool:
         return self._weighted is not None and not self._weighted.doubt
+
+    def _has_chains_within(self, gradients_per_draw: float) -> bool:
+        return self._best is not None and self._best.sampler.gradients_per_draw() <= gradients_per_draw
 
     def _try_plain_chains(self) -> None:
         change = Affine(self._centre, self._mode.factor)

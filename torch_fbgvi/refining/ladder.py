@@ -40,9 +40,8 @@ class _Rungs:
     gaussian_share: float = 0.7
     """The Gaussian stands as it is while its errors are within this share of what `diagnose` allows."""
     promising_share: float = 0.4
-    """A Gaussian is always examined if this share of its first weighted draws is effective."""
-    strong_spread: float = 0.7
-    """Any other is passed over if a spread scores this much. Centred effects give theirs a score of 1.4."""
+    """A Gaussian is always examined if this share of its first weighted draws is effective. Any other is passed
+    over if it has strong spreads."""
     cheap_dim: int = 200
     """Up to this size, a further fit costs less than chains from a poor one would."""
     most_gain: float = 10.0
@@ -232,10 +231,7 @@ class _Ladder:
             self._any_mode(mixture.Part(self._potential, modes, index), mode, derive_seed(self._seed, index))
             for index, mode in enumerate(modes)
         ]
-        answer = mixture.join(answers, modes, self._seed)
-        if fit_is_empty:  # Its weight still comes first.
-            answer.evidence["mode_weights"].insert(0, 0.0)
-        return answer
+        return mixture.join(answers, modes, self._seed, after_empty_mode=fit_is_empty)
 
     def _any_mode(self, target: Target, mode: Mode, seed: int, most_gain: float = math.inf) -> Answer:
         """Draws from around a Gaussian that cannot be the answer itself."""
@@ -282,7 +278,7 @@ def _standing(adequacy: Adequacy, error: float) -> _Standing:
 
 def _is_better_followed(pool: Pool, follower: Follower) -> bool:
     is_promising = pool.weights.effective_draws >= RUNGS.promising_share * len(pool)
-    return not is_promising and follower.spreads.strength >= RUNGS.strong_spread
+    return not is_promising and follower.spreads.are_strong
 
 
 def cut_short(answer: Answer, status: str) -> Answer:

@@ -59,15 +59,19 @@ class Part(Target):
         return torch.stack(logs).log_softmax(0), whites
 
 
-def join(answers: list[Answer], modes: list[Mode], seed: int) -> Answer:
-    """One answer from those for the parts, each weighted by its evidence."""
+def join(answers: list[Answer], modes: list[Mode], seed: int, after_empty_mode: bool = False) -> Answer:
+    """One answer from those for the parts, each weighted by its evidence.
+
+    The weight of the fit's own mode is reported first, so a zero leads if that mode was empty and is not in `modes`.
+    """
     centre = modes[0].mean
     log_masses, errors = centre.new_tensor(list(map(_log_mass, answers, modes))).unbind(1)
     shares = log_masses.softmax(0)
     most = most_draws(len(centre)) // len(answers)
     offsets, weights = zip(*(_draws(answer, centre, most, seed) for answer in answers), strict=True)
     effective = centre.new_tensor([answer.evidence["effective_sample_size"] for answer in answers])
-    evidence = {"effective_sample_size": float(1 / (shares**2 / effective).sum()), "mode_weights": shares.tolist()}
+    mode_weights = [0.0, *shares.tolist()] if after_empty_mode else shares.tolist()
+    evidence = {"effective_sample_size": float(1 / (shares**2 / effective).sum()), "mode_weights": mode_weights}
     if chained := [answer.evidence for answer in answers if "r_hat" in answer.evidence]:
         evidence["r_hat"] = max(each["r_hat"] for each in chained)
         evidence["num_divergences"] = sum(each["num_divergences"] for each in chained)
