@@ -19,7 +19,7 @@ from ..engine.calls import try_out, user_code
 from ..potentials.pyro.handlers import Given, unblocked
 from ..potentials.pyro.potential import PyroPotential
 from ..potentials.pyro.run import Program, Run
-from ..potentials.pyro.sites import Site, is_derived, is_discrete, site_shape
+from ..potentials.pyro.sites import Site, free_shape, is_derived, is_discrete, site_shape
 
 # The options that are the guide's own. The rest are for `fit`.
 OWN_OPTIONS = ("init_loc_fn", "init_scale", "create_plates")
@@ -134,7 +134,7 @@ class _Starting(Run):
     def _free_value(self, site: Site, transform: Any) -> Tensor:
         name = site["name"]
         own = super()._free_value(site, transform)
-        if own.shape != transform.inverse_shape(site_shape(site)):  # Only some rows of it are in this run.
+        if own.shape != free_shape(site, transform):  # Only some rows of it are in this run.
             return own
         try:
             value = self._chosen[name] if name in self._chosen else self._init_loc_fn(site)

@@ -116,6 +116,7 @@ class Potential(Target):
         return self._evaluator.values(self, points)
 
     def gradients(self, points: Tensor) -> Tensor:
+        """This does not go through `evaluate`, so a subclass that overrides one has to override both."""
         self.num_gradients += len(points)
         return self._evaluator.gradients(self, points)
 

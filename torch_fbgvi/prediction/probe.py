@@ -15,7 +15,7 @@ from ..potentials.pyro.dependence import NUMBERS, Dependence
 from ..potentials.pyro.forward import Forward
 from ..potentials.pyro.run import Program
 from ..potentials.pyro.scoring import entry_mask
-from ..potentials.pyro.sites import Site, is_data, is_discrete, is_factor, plates_of, site_shape, tensors_in
+from ..potentials.pyro.sites import Site, free_shape, is_data, is_discrete, is_factor, plates_of, tensors_in
 from ..potentials.pyro.subsampling import SubsampledPlate
 from ..potentials.pyro.supports import support_of
 from ..potentials.variables import bijection
@@ -129,7 +129,7 @@ class Probe(Forward):
             return super()._draw(site)
         candidates = tensors_in([site["fn"], *self.known.values(), self.like])
         like = next(filter(torch.is_floating_point, candidates), torch.zeros(()))
-        noise = like.new_empty(transform.inverse_shape(site_shape(site))).normal_()
+        noise = like.new_empty(free_shape(site, transform)).normal_()
         return transform(PLACEHOLDER_SPREAD * noise)
 
 

@@ -93,17 +93,19 @@ def _from_start(program: Program, attempt: int) -> tuple[Density, FirstRun]:
     first = run_in_suitable_dtype(program, attempt)
     if attempt == 0 and first.has_vague_scale:
         modest = try_out(lambda: _from_modest_start(program, first))
-        if not isinstance(modest, Exception):
+        if isinstance(modest, tuple):
             return modest
     return _examine(first), first
 
 
-def _from_modest_start(program: Program, typical: FirstRun) -> tuple[Density, FirstRun]:
-    """A fit takes dozens of steps to come down a funnel from the median of a prior such as Uniform(0, 100)."""
+def _from_modest_start(program: Program, typical: FirstRun) -> tuple[Density, FirstRun] | None:
+    """A fit takes dozens of steps to come down a funnel from the median of a prior such as Uniform(0, 100).
+
+    The result is None if the data is on the scale of the priors, so that the `typical` start is the better.
+    """
     modest = run_in_suitable_dtype(program, MODEST_START)
-    if not _log_density(modest) > _log_density(typical):
-        raise _BadStartError("the data is on the scale of the priors")
-    return _examine(modest), modest
+    is_better = _log_density(modest) > _log_density(typical)
+    return (_examine(modest), modest) if is_better else None
 
 
 def _log_density(first: FirstRun) -> float:
