@@ -201,7 +201,7 @@ def test_a_seed_repeats_and_leaves_the_generator_alone():
 
 
 def test_a_large_model_with_a_weak_spread_needs_no_map(monkeypatch):
-    """The data decides the effects more than their spread does. Heavy tails elsewhere rule out the Gaussian."""
+    """The data decides the effects more than their spread does. Skewed nuisances rule out the Gaussian."""
     monkeypatch.setattr(Builder, "build", lambda *_: pytest.fail("plain chains were good enough"))
     count = 300
     y = 2 * torch.randn(count, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
@@ -209,7 +209,7 @@ def test_a_large_model_with_a_weak_spread_needs_no_map(monkeypatch):
     def log_prob(x):
         log_spread, effects, nuisance = x["log_spread"], x["effects"], x["nuisance"]
         prior = -(effects / log_spread.exp()).square().sum() / 2 - count * log_spread
-        return prior - (y - effects).square().sum() / 2 + dist.StudentT(4.0).log_prob(nuisance).sum()
+        return prior - (y - effects).square().sum() / 2 + (2 * nuisance - nuisance.exp()).sum()
 
     start = {"log_spread": y.new_zeros(()), "effects": 0 * y, "nuisance": y.new_zeros(40)}
     potential = fbgvi.from_log_prob(log_prob, start)

@@ -25,7 +25,7 @@ def test_chains_that_start_elsewhere_show_a_basin_that_the_others_hide():
         generator = torch.Generator().manual_seed(0)
         no_leading = torch.zeros(0, dtype=torch.long)
         sampler = Sampler(target, Preconditioner.identity(zeros), no_leading, generator, Clock(None), float, elsewhere)
-        sampler.begin_warm_up()
+        sampler.pilot()
         return sampler
 
     together, apart = warmed_up(None), warmed_up(zeros + 20)

@@ -40,14 +40,11 @@ class Moments(NamedTuple):
         return cls(draws.mean(0), draws.mT.cov().view(size, size))
 
     @property
-    def is_shifted(self) -> bool:
-        return bool(self.mean.abs().max() > TOLERANCE.most_shift)
-
-    @property
     def is_misplaced(self) -> bool:
         """Whether the map is shifted or too narrow."""
+        is_shifted = self.mean.abs().max() > TOLERANCE.most_shift
         widest_sd = torch.linalg.eigvalsh(self.covariance)[-1].sqrt()
-        return self.is_shifted or bool(widest_sd > TOLERANCE.most_widening)
+        return bool(is_shifted or widest_sd > TOLERANCE.most_widening)
 
 
 class Guess(NamedTuple):

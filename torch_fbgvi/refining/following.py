@@ -215,11 +215,6 @@ class Follower:
         candidate = self._start(CONDITIONAL_CHAINS, change, preconditioner, followed, handicap)
         sampler = candidate.sampler
 
-        sampler.begin_warm_up()
-        if sampler.chains.mean_steps > CHOICE.most_steps:
-            return None
-        if may_move and _moments_of(sampler, followed).is_shifted:
-            return _guess_of(sampler, followed)
         if not sampler.pilot(CHOICE.most_steps):
             return None
         self._keep_if_best(candidate)

@@ -31,10 +31,8 @@ class _Schedule:
 
     settling: int = 3
     """The step size alone adapts for this long, at the start and after each change of the preconditioner."""
-    first_window: int = 4
-    """It ends with the first preconditioner that is learned. With many chains, so few transitions give many draws."""
-    second_window: int = 5
-    """It ends with the second, which is kept unless a round shows a fault."""
+    windows: tuple[int, ...] = (4, 5)
+    """Each ends with a new preconditioner. With many chains, so few transitions give many draws."""
     window_draws: int = 64
     """Few chains get longer windows, so that each has this many draws to learn from."""
     least_kept: int = 4
@@ -132,21 +130,14 @@ class Sampler:
         self._path = PathSearch()
         self._measured: tuple[Draws, int, Mixing] | None = None
 
-    def begin_warm_up(self) -> None:
-        """Run the first window, if it is still to do. Its draws and step size can show that the map is of no use."""
-        if self._transitions:
-            return
-        self._settle()
-        self._learning_window(SCHEDULE.first_window)
-
     def pilot(self, most_steps: float = math.inf) -> bool:
         """Warm up, and make a first round of draws. It gives up if a trajectory needs over `most_steps`."""
-        self.begin_warm_up()
-        self._learn()
-        self._learning_window(SCHEDULE.second_window)
-        if self.chains.mean_steps > most_steps:
-            return False
-        self._learn()
+        self._settle()
+        for length in SCHEDULE.windows:
+            self._adapting_window(max(length, SCHEDULE.window_draws // len(self.chains)))
+            if self.chains.mean_steps > most_steps:
+                return False
+            self._learn()
         self._settle()
         self._start_again()
         self._advance(max(SCHEDULE.least_round, SCHEDULE.pilot_draws // len(self.chains)))
@@ -283,9 +274,6 @@ class Sampler:
 
     def _settle(self) -> None:
         self._adapting_window(SCHEDULE.settling)
-
-    def _learning_window(self, length: int) -> None:
-        self._adapting_window(max(length, SCHEDULE.window_draws // len(self.chains)))
 
     def _adapting_window(self, length: int) -> None:
         self._start_again()
