@@ -241,7 +241,8 @@ def test_a_longer_chain_with_a_funnel_needs_no_sampler():
     assert answer.method == "conditional Gaussian and importance sampling"
 
 
-def test_a_deepened_map_matches_finite_differences():
+def test_a_deepened_map_matches_finite_differences(monkeypatch):
+    monkeypatch.setattr(maps, "SINGLE_PRECISION_SDS", 0.0)
     change = maps.ConditionalMap(*quiet_chain(), deepest_floor(*quiet_chain()))
     white, gradients = random(2, 3, 14, seed=4)
     white[:, 0] = white.new_tensor([-2.0, -0.7, 1.0])

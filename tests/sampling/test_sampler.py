@@ -31,7 +31,8 @@ def test_chains_that_start_elsewhere_show_a_basin_that_the_others_hide():
     together, apart = warmed_up(None), warmed_up(zeros + 20)
     assert (together.chains.position.points < 10).all()
     assert (apart.chains.position.points[:, 0] > 10).double().mean() == 7 / 8
-    assert "not mixed" in apart.fault()
+    assert together.mixing().r_hat < 1.05 < apart.mixing().r_hat
+    assert apart.fault()
 
 
 def test_the_unluckiest_of_thousands_of_coordinates_is_still_accurate():

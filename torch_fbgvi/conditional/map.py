@@ -26,9 +26,10 @@ from .triangular import Solution, Stages
 
 # The weights are one or more at every knot. This bounds what interpolation and extrapolation can make of them.
 LEAST_WEIGHT = 0.5
-# The conditionals are worked out in float32, which is several times as fast, if no offset at any knot is larger than
-# this many of its own conditional sds. Rounding then moves a point by about 1e-4 sd at most.
-SINGLE_PRECISION_SDS = 1e3
+# The conditionals are worked out in float32, which is several times as fast, if the offsets at each knot, in their own
+# conditional sds, have a norm below this. Rounding then moves a point by about 0.003 sd at most, in all its coordinates
+# together, and changes its log density by as little.
+SINGLE_PRECISION_SDS = 5e4
 # It also needs sds that lie well within its range.
 LARGEST_LOG_SD = 30.0
 
@@ -135,6 +136,6 @@ def _dtype_for(knots: list[Knot]) -> torch.dtype:
     centre = knots[0]
     sds = centre.conditionals.marginal_sds()
     reaches = [((knot.mean - centre.mean).abs() + sds) * knot.conditionals.pivots_by_coordinate for knot in knots]
-    is_precise = torch.stack(reaches).max() < SINGLE_PRECISION_SDS
+    is_precise = torch.stack(reaches).norm(dim=1).max() < SINGLE_PRECISION_SDS
     is_in_range = sds.log().abs().max() < LARGEST_LOG_SD
     return torch.float32 if is_precise & is_in_range else centre.mean.dtype
