@@ -9,7 +9,11 @@ from torch.testing import assert_close
 import torch_fbgvi as fbgvi
 from tests import exact
 from tests.exact import fit, fit_pyro
+from torch_fbgvi.basics.clock import Clock
 from torch_fbgvi.conditional.build import Builder
+from torch_fbgvi.families import Dense
+from torch_fbgvi.refining import ladder
+from torch_fbgvi.solvers.modes import Mode, Modes
 
 
 def refined(posterior, seed=0, **options):
@@ -223,3 +227,15 @@ def test_a_large_model_with_a_weak_spread_needs_no_map(monkeypatch):
     draws = answer.sample(4000, seed=0)["log_spread"]
     assert abs(draws.mean() - mean) < 0.1 * sd
     assert abs(draws.std() / sd - 1) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_chains_that_climb_far_above_the_fit_lead_to_a_new_one(seed, monkeypatch):
+    """The fit lies on a slope, 72 nats below the peak, and the search for other modes is made to find none."""
+    monkeypatch.setattr(ladder, "weigh_modes", lambda _, own, *__: Modes([own], [1.0], False, True))
+    peak = torch.tensor([12.0, 0.0])
+    potential = fbgvi.from_log_prob(lambda x: dist.Normal(peak, 1.0).log_prob(x).sum(), 2)
+    on_the_slope = Mode(torch.zeros(2), Dense(torch.eye(2)), elbo=-72.0)
+    answer, status = ladder.refine(potential, ladder.Start(on_the_slope, None, False), seed, Clock(None), False)
+    assert (answer.method, status) == ("importance sampling", "converged")
+    assert_close(answer.centre + answer.weights @ answer.offsets.double(), peak, atol=0.1, rtol=0)

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..basics.clock import Clock
@@ -156,6 +157,14 @@ class Follower:
         answer = self._best.answer()
         self._progress.draws(answer.evidence["effective_sample_size"])
         return answer if answer.doubt else answer.with_log_evidence(log_evidence(self._best.sampler, self._clock))
+
+    def point_far_above(self, nats: float) -> Tensor | None:
+        """Where the highest chain is after the pilot, if its density exceeds that at the fit's mean by `nats`."""
+        if self._best is None:
+            return None
+        points = torch.cat([self._mode.mean[None], self._best.sampler.chains.position.points])
+        values = self._target.values(points)
+        return points[values.argmin()] if values.min() < values[0] - nats else None
 
     def best_so_far(self) -> Answer | None:
         """The draws that are worth most, if there are any."""

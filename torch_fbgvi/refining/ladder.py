@@ -45,7 +45,7 @@ class _Rungs:
     cheap_dim: int = 200
     """Up to this size, a further fit costs less than chains from a poor one would."""
     most_gain: float = 10.0
-    """Such a model is fitted again if its conditional fits climb by more nats than this."""
+    """Such a model is fitted again if its conditional fits or its first chains climb by more nats than this."""
     most_refits: int = 4
     """A new fit can end on another plateau, so this may happen several times."""
     hopeless_log_sd: float = 5.0
@@ -214,9 +214,23 @@ class _Ladder:
             plain_gradients = follower.pilot(RUNGS.most_gain if is_cheap_to_fit else math.inf)
         except FarBelowError as found:
             return self._from_higher_up(found.top, self._start.mode, RUNGS.most_refits)
+        if is_cheap_to_fit and (higher := self._mode_above_the_fit(follower)):
+            return self._any_mode(self._potential, higher, self._seed)
         if plain_gradients > self._start.better_fit_gradients and self._better_fit_would_help():
             raise _FitFurtherError
         return follower.finish()
+
+    def _mode_above_the_fit(self, follower: Follower) -> Mode | None:
+        """An optimum that the pilot's chains have come upon, if it leaves the fit's own next to no mass."""
+        own = self._start.mode
+        point = follower.point_far_above(RUNGS.most_gain)
+        better = None if point is None else self._better_mode(point, own)
+        return better if better is not None and better.elbo > own.elbo + RUNGS.most_gain else None
+
+    def _better_mode(self, point: Tensor, mode: Mode) -> Mode | None:
+        """The fit that begins at `point`, if it beats `mode`."""
+        found = Survey(point[None], point.new_zeros(1), point.new_ones(1), relabelled=False)
+        return better_mode(self._potential, mode, found, self._seed, self._clock)
 
     def _better_fit_would_help(self) -> bool:
         mode = self._start.mode
@@ -245,8 +259,7 @@ class _Ladder:
 
     def _from_higher_up(self, point: Tensor, mode: Mode, refits_left: int) -> Answer:
         """Draws from around a new fit, which begins at a `point` far above `mode`."""
-        found = Survey(point[None], point.new_zeros(1), point.new_ones(1), relabelled=False)
-        better = better_mode(self._potential, mode, found, self._seed, self._clock)
+        better = self._better_mode(point, mode)
         if better is None or refits_left == 1:
             return self._any_mode(self._potential, better or mode, self._seed)
         try:
