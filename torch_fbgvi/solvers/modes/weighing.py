@@ -46,8 +46,6 @@ class _Weighing:
     """To see whether it should move, a fit tries this many of the high optima. Each costs a rough fit."""
     min_improvement: float = 0.25
     """A fit moves only to an optimum that is better by this many nats. Less is noise in the two ELBOs."""
-    clear_improvement: float = 10.0
-    """A rival that is better by this many nats is only located. The fit that moves there does the rest."""
 
 
 _WEIGHING = _Weighing()
@@ -87,8 +85,7 @@ def better_mode(potential: Potential, own: Mode, found: Survey, seed: int, clock
     rivals = found.points[found.heights > -_WEIGHING.high][: _WEIGHING.max_rivals]
     if not len(rivals):
         return None
-    labels = Labels(potential, found.exchanges or ())
-    others = _other_modes(labels, own, rivals, seed, clock, enough=own.elbo + _WEIGHING.clear_improvement)
+    others = _other_modes(Labels(potential, found.exchanges or ()), own, rivals, seed, clock)
     return next((mode for mode in others if mode.elbo > own.elbo + _WEIGHING.min_improvement), None)
 
 
@@ -119,25 +116,18 @@ def weigh_modes(potential: Potential, own: Mode, found: Survey | None, seed: int
     return Modes(modes, shares, relabelled, complete, relabellings=shared_copies)
 
 
-def _other_modes(
-    labels: Labels, own: Mode, points: Tensor, seed: int, clock: Clock, enough: float = math.inf
-) -> list[Mode]:
+def _other_modes(labels: Labels, own: Mode, points: Tensor, seed: int, clock: Clock) -> list[Mode]:
     """The distinct Gaussians that fits from `points` reach, the best first."""
     others: list[Mode] = []
     for point in points[: _WEIGHING.max_modes]:
-        mode = _rough_fit(labels.potential, point, [own, *others], seed, clock, enough)
+        mode = _rough_fit(labels.potential, point, [own, *others], seed, clock)
         if mode is not None and not any(_is_copy(labels, mode, known) for known in (own, *others)):
             others.append(mode)
     return sorted(others, key=lambda mode: -mode.elbo)
 
 
-def _rough_fit(
-    potential: Target, start: Tensor, known: list[Mode], seed: int, clock: Clock, enough: float
-) -> Mode | None:
-    """A fit from `start`, with the model's parameters held. None if it joins a `known` mode, or does not settle.
-
-    It ends early once it has located an optimum with an ELBO above `enough`.
-    """
+def _rough_fit(potential: Target, start: Tensor, known: list[Mode], seed: int, clock: Clock) -> Mode | None:
+    """A fit from `start`, with the model's parameters held. None if it joins a `known` mode, or does not settle."""
     factor = known[0].factor.scaled(_WEIGHING.start_scale)
     iterate = Iterate(start, factor, start.new_zeros(0))
     solver = AdaptiveSolver(potential, iterate, factor.family, False, ROUGH_TOLERANCE, ROUGH_DRAWS, seed)
@@ -150,8 +140,7 @@ def _rough_fit(
             is_at_known_mode = ((solver.iterate.mean - known_means).abs() < known_radii).all(1)
             if is_at_known_mode.any():
                 return None
-            is_high_enough = solver.located and solver.elbo() > enough
-            if solver.outcome is not None or is_high_enough:
+            if solver.outcome is not None:
                 break
         if solver.outcome is None or solver.outcome.at_rest:
             return Mode(solver.iterate.mean, solver.iterate.factor, solver.elbo())
