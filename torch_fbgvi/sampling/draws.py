@@ -42,10 +42,10 @@ class _Thinned(Generic[T]):
 
     def drop_first(self, count: int) -> int:
         """Forget at least this many of the first items that were offered, and return how many."""
-        num_kept = math.ceil(count / self._stride)
-        del self.items[:num_kept]
-        self._offered -= num_kept * self._stride
-        return num_kept * self._stride
+        num_items = math.ceil(count / self._stride)
+        del self.items[:num_items]
+        self._offered -= num_items * self._stride
+        return num_items * self._stride
 
 
 class _Kept(NamedTuple):
