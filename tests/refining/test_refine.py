@@ -239,3 +239,25 @@ def test_chains_that_climb_far_above_the_fit_lead_to_a_new_one(seed, monkeypatch
     answer, status = ladder.refine(potential, ladder.Start(on_the_slope, None, False), seed, Clock(None), False)
     assert (answer.method, status) == ("importance sampling", "converged")
     assert_close(answer.centre + answer.weights @ answer.offsets.double(), peak, atol=0.1, rtol=0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mild_funnel_keeps_the_neck_of_its_spread(seed):
+    """The neck holds 1.5% of the mass. Without it, the sd of the log spread is a fifth too small."""
+    y = torch.tensor([-1.9, -1.5, -0.9, -0.6, -0.3, -0.1, 0.0, 0.4, 0.7, 1.0, 1.6, 2.1])
+    noise = 0.66
+
+    def log_prob(x):
+        log_spread, effects = x["log_spread"], x["effects"]
+        prior = dist.Normal(0.0, 2.0).log_prob(log_spread) + dist.Normal(0.0, log_spread.exp()).log_prob(effects).sum()
+        return prior + dist.Normal(effects, noise).log_prob(y).sum()
+
+    grid = torch.linspace(-10, 3, 4000)
+    likelihoods = dist.Normal(0.0, ((2 * grid).exp() + noise**2).sqrt()[:, None]).log_prob(y).sum(1)
+    marginal = (likelihoods + dist.Normal(0.0, 2.0).log_prob(grid)).softmax(0)
+    sd = (marginal @ (grid - marginal @ grid).square()).sqrt()
+
+    potential = fbgvi.from_log_prob(log_prob, {"log_spread": 0.0, "effects": 0 * y})
+    answer = fbgvi.infer(potential, seed=seed, progress=False)
+    assert answer.reliable
+    assert answer.sample(20_000, seed=0)["log_spread"].std() == pytest.approx(float(sd), rel=0.1)

@@ -33,8 +33,10 @@ class _Selection:
     """The size of the offsets, in sds. At full size, a few draws far down a funnel would decide the scores."""
     least_score: float = 0.35
     """The change of the whitened Hessian over one sd, in Frobenius norm. The spread of centred effects has 1.4."""
+    neck_score: float = 0.5
+    """From this score on, a funnel's neck can hold 1% of the mass, which a plain Gaussian's weights miss unawares."""
     strong_score: float = 0.7
-    """With a spread that scores this much, a plain Gaussian is seldom of use, for weights or for chains."""
+    """With a spread that scores this much, a plain Gaussian is seldom of any use, even to whiten chains."""
     most_followed: int = 12
     """Each costs about ten fits, and makes the sum of their separate effects less accurate."""
     most_rejections: int = 4
@@ -56,6 +58,10 @@ class Spreads(NamedTuple):
     indices: Tensor
     strength: float
     """The highest of their scores, or zero."""
+
+    @property
+    def may_hide_a_neck(self) -> bool:
+        return self.strength >= SELECTION.neck_score
 
     @property
     def are_strong(self) -> bool:

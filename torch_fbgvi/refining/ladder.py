@@ -195,8 +195,7 @@ class _Ladder:
         if standing is _Standing.WITHIN_NOISE and can_fit_further:
             raise _FitFurtherError
 
-        # The pool has grown, and may now tell what its first draws did not.
-        weighted = None if _is_better_followed(pool, follower) else correct_gaussian(pool)
+        weighted = None if follower.spreads.may_hide_a_neck else correct_gaussian(pool)
         if weighted is None and standing is _Standing.BORDERLINE and can_fit_further:
             raise _FitFurtherError
         return weighted
