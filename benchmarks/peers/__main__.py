@@ -80,13 +80,17 @@ def main():
     options = parser.parse_args()
     if not (options.posteriordb / "posterior_database").is_dir():
         parser.error(f"{options.posteriordb} has no folder posterior_database. Give the root of a posteriordb clone.")
+    uses_jax = any(METHODS[method][0] == "jax_methods" for method in options.methods)
+    peers = ["jax", "numpyro"] if uses_jax else []
+    if "pathfinder" in options.methods:
+        peers.append("blackjax")
+    print(describe(options.device, "torch", "pyro-ppl", *peers), flush=True)
     seeds, results = options.seeds or (1 if options.quick else 3), {}
     for name in options.posteriors or (QUICK if options.quick else DATA_SETS):
         for method in options.methods:
             found = in_fresh_process(measure, options.posteriordb, name, method, seeds, options.device)
             results.setdefault(name, {})[method] = found
             print(name, method, found, file=sys.stderr, flush=True)
-    print(describe(options.device, "torch", "pyro-ppl", "jax", "numpyro", "blackjax"))
     report(results, options.methods)
     if options.plot:
         plot(results, options.methods, options.plot)
